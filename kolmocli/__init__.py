@@ -1,0 +1,1 @@
+"""Periodic normal and log-normal approximations of stochastic differential equations."""

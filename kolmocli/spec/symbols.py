@@ -1,0 +1,32 @@
+"""The neutral symbols that expressions are written in. Users' names never reach symengine.
+
+An `Expr` is a symengine expression in these symbols, made of exact rationals, `pi`, `E`, sums,
+products, powers (`exp(a)` is `E**a`), `log`, the circular and hyperbolic functions, `floor`, and
+`Piecewise((a, condition), (b, True))`. A condition is a relation, or `And`, `Or`, `Not` of
+conditions. `abs`, `sign`, `min`, `max`, `step`, `ceil` and `mod` are lowered to these.
+"""
+
+from typing import Any, TypeAlias
+
+import symengine
+
+Expr: TypeAlias = Any
+
+TIME = symengine.Symbol("t")
+PERIOD = symengine.Symbol("period")
+EPSILON = symengine.Symbol("epsilon")
+
+
+def state_symbol(index: int) -> Expr:
+    """A state, in the user's units."""
+    return symengine.Symbol(f"x{index}")
+
+
+def parameter_symbol(index: int) -> Expr:
+    """A parameter, by its place in `Equations.parameters`."""
+    return symengine.Symbol(f"p{index}")
+
+
+def table_symbol(index: int) -> Expr:
+    """The value of a forcing table at the current time, by its place in `Equations.tables`."""
+    return symengine.Symbol(f"u{index}")
