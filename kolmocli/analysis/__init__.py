@@ -1,0 +1,1 @@
+"""Questions put to an approximation: quantiles, probabilities, densities, sensitivities."""

@@ -1,0 +1,70 @@
+"""The times at which an answer is reported, and the limits on its size."""
+
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kolmocli.arrays import Floats
+from kolmocli.errors import InputError
+from kolmocli.spec.model import Model
+
+DEFAULT_POINTS = 101
+MAX_POINTS = 1_000_000
+MAX_NUMBERS = 50_000_000
+
+
+def period_times(model: Model, points: int | None, times: ArrayLike | None) -> Floats:
+    """`times`, or `points` times over the orbit's period. A model with no period has t = 0."""
+    if model.period is None and times is None:
+        if points is not None:
+            _check_count(points)
+        return np.zeros(1)
+    return output_times((model.period or 0.0) * model.cycles, points, times)
+
+
+def output_times(end: float, points: int | None, times: ArrayLike | None) -> Floats:
+    """`times` in the order given, or `points` times from 0 to `end`, both included."""
+    if times is None:
+        count = DEFAULT_POINTS if points is None else points
+        _check_count(count)
+        if count == 1:
+            return np.zeros(1)
+        # Dividing last gives 0.35, where linspace gives 0.35000000000000003.
+        grid = np.arange(count) * end / (count - 1)
+        grid[-1] = end
+        return grid
+    if points is not None:
+        raise InputError("--points and --times both choose the output times. Give only one.")
+    try:
+        chosen = np.array(times, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InputError("The output times must be a list of numbers.") from None
+    if chosen.ndim != 1 or not np.isfinite(chosen).all():
+        raise InputError("The output times must be a flat list of finite numbers.")
+    _check_count(len(chosen))
+    return chosen
+
+
+def check_size(model: Model, count: int, variances_only: bool) -> None:
+    """Refuse, before any work, moments at `count` times that would not fit in memory."""
+    size = len(model.states)
+    numbers = count * size * (1 if variances_only else size)
+    if numbers > MAX_NUMBERS:
+        remedy = "" if variances_only else ", or for --variances-only"
+        raise InputError(
+            f"{model.origin}: {count:,} output times for {size} states make {numbers:,} numbers; "
+            f"the limit is {MAX_NUMBERS:,}. Ask for fewer --points{remedy}.",
+            "too_large",
+        )
+
+
+def _check_count(count: int) -> None:
+    if not isinstance(count, Integral) or count < 1:
+        raise InputError(f"The number of output times must be a whole number from 1, not {count}.")
+    if count > MAX_POINTS:
+        raise InputError(
+            f"{count:,} output times are too many: the limit is {MAX_POINTS:,}. "
+            "Ask for fewer --points.",
+            "too_large",
+        )

@@ -1,0 +1,86 @@
+"""The table of commands. A command's module is imported only when that command is run."""
+
+from importlib import import_module
+
+import click
+
+from kolmocli.version import __version__
+
+# name: (module in kolmocli.cli, its line in `kolmo --help`)
+COMMANDS = {
+    "approximate": ("approximate", "Periodic mean and covariance of a model."),
+    "verify-pd": ("verify_pd", "Is the covariance positive definite?"),
+    "probability": ("probability", "Probability of an event through the period."),
+    "density": ("density", "Density of one or two states on a grid."),
+    "transient": ("transient", "Mean and covariance from the start values."),
+    "simulate": ("simulate", "Monte Carlo paths."),
+    "validate": ("validate", "Compare the approximation with Monte Carlo paths."),
+    "sweep": ("sweep", "One summary row for each combination of parameters."),
+    "sensitivity": ("sensitivity", "Derivatives of mean and variance by parameter."),
+    "check": ("check", "Read a model and print its equations as understood."),
+    "examples": ("examples", "List the bundled models, or print one."),
+    "import": ("import_sbml", "Turn an SBML file into a model file."),
+}
+
+
+def examples_epilog(*lines: str) -> str:
+    """The closing paragraph of a command's help, which click must not re-wrap."""
+    return "\b\nExamples:\n" + "\n".join(f"  {line}" for line in lines)
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = import_module(f"kolmocli.cli.{COMMANDS[cmd_name][0]}").command
+        command.name = cmd_name
+        return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name = args[0]
+        if name not in COMMANDS and not name.startswith("-") and not ctx.resilient_parsing:
+            from difflib import get_close_matches
+
+            if name.lower().endswith((".yaml", ".yml", ".json")):
+                close = [f"approximate {name}"]
+            else:
+                close = get_close_matches(name.lower(), COMMANDS, n=1)
+            hint = f" Did you mean 'kolmo {close[0]}'?" if close else ""
+            ctx.fail(f"No such command '{name}'.{hint}")
+        return super().resolve_command(ctx, args)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl([(name, line) for name, (_, line) in COMMANDS.items()])
+
+
+@click.group(
+    cls=_LazyGroup,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=examples_epilog(
+        "kolmo examples logistic-ou > model.yaml",
+        "kolmo approximate model.yaml",
+        "kolmo approximate model.yaml -o moments.csv --plot bands.png",
+        "kolmo probability model.yaml 'x < 0.98'",
+    ),
+)
+@click.version_option(__version__, message="kolmo %(version)s")
+def kolmo() -> None:
+    """Means, covariances and probabilities of noisy models under periodic forcing.
+
+    A terminal gets a readable summary and a pipe gets CSV. Progress, warnings and errors go to
+    standard error.
+
+    \b
+    Exit codes:
+      0  done
+      1  the answer is no
+      2  bad usage or input
+      3  the theory does not apply
+      4  undecided
+    """

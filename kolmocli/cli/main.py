@@ -1,0 +1,82 @@
+"""The entry point, and the one place where failures become messages and exit codes."""
+
+import gc
+import io
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from kolmocli.cli.exits import Exit, exit_for
+from kolmocli.errors import KolmoError
+from kolmocli.output.text import printable
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
+
+
+def main() -> NoReturn:
+    """Run `kolmo` as a process of its own."""
+    # The matrices are small, so thread pools cost more than they save, and the number of threads
+    # would decide the last digits. Libraries read these when they load, which is later.
+    if "OMP_NUM_THREADS" not in os.environ:
+        for name in _THREAD_VARIABLES:
+            os.environ.setdefault(name, "1")
+    # Imports make many objects and no garbage; so does most of a short run.
+    gc.set_threshold(200_000)
+    code = run(sys.argv[1:])
+    if code != Exit.DONE:
+        _drop_unwritten_output()
+    gc.freeze()  # spares the full collections of interpreter shutdown
+    sys.exit(code)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command line in this process, and return its exit code."""
+    try:
+        return _dispatch(list(arguments))
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED
+    except BrokenPipeError:
+        return Exit.PIPE_CLOSED
+
+
+def _dispatch(arguments: list[str]) -> int:
+    import click
+
+    from kolmocli.cli.group import kolmo
+
+    try:
+        # Not `kolmo.main`, which would turn a closed pipe and Ctrl-C into exit 1, "no".
+        with kolmo.make_context("kolmo", arguments) as context:
+            return int(kolmo.invoke(context) or Exit.DONE)
+    except click.exceptions.Exit as request:
+        return request.exit_code
+    except click.ClickException as error:
+        error.show(message := io.StringIO())
+        _complain(message.getvalue().rstrip())
+        return Exit.BAD_INPUT
+    except KolmoError as error:
+        _complain(str(error))
+        return exit_for(error)
+    except MemoryError:
+        _complain("Out of memory. Ask for less output, with --points or --variances-only.")
+        return Exit.UNDECIDED
+
+
+def _complain(message: str) -> None:
+    print(printable(message, keep_lines=True), file=sys.stderr)
+
+
+def _drop_unwritten_output() -> None:
+    """Keep Python's last flush from reporting a closed pipe or a full disk once more."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

@@ -1,0 +1,124 @@
+"""Options that several commands share, as decorators."""
+
+import functools
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kolmocli.api.settings import Settings
+from kolmocli.cli.delivery import Delivery
+from kolmocli.cli.values import FINITE, FRACTION, OUTPUT_FILE, Assignment, CommaList
+from kolmocli.extras import require
+
+Callback = Callable[..., Any]
+
+
+def _stack(*decorators: Callable[[Callback], Callback]) -> Callable[[Callback], Callback]:
+    """One decorator that applies several, listed in the order that the help shows them."""
+    return lambda callback: functools.reduce(lambda f, d: d(f), reversed(decorators), callback)
+
+
+def _by_name(
+    _: click.Context, option: click.Parameter, pairs: tuple[tuple[str, str], ...]
+) -> dict[str, str]:
+    # The last value wins, so that a script can append its own to a stock command line.
+    return dict(pairs)
+
+
+def settings_options(callback: Callback) -> Callback:
+    """--method, --epsilon, --period, --cycles, --set and --start, passed as `settings`."""
+
+    @functools.wraps(callback)
+    def gathered(**options: Any) -> Any:
+        settings = {name: options.pop(name) for name in Settings.__annotations__}
+        return callback(settings=settings, **options)
+
+    return _stack(
+        click.option(
+            "--method",
+            type=click.Choice(["pnoa", "plna", "mixed"], case_sensitive=False),
+            help="Normal, log-normal, or log-normal in the model's log_states only.",
+        ),
+        click.option("--epsilon", metavar="VALUE", help="Noise level, in place of the model's."),
+        click.option("--period", metavar="VALUE", help="Period, in place of the model's."),
+        click.option(
+            "--cycles",
+            type=click.IntRange(min=1),
+            metavar="N",
+            help="The orbit repeats after this many periods.",
+        ),
+        click.option(
+            "--set",
+            "parameters",
+            type=Assignment(),
+            multiple=True,
+            callback=_by_name,
+            help="Change a parameter. Repeatable.",
+        ),
+        click.option(
+            "--start",
+            type=Assignment(),
+            multiple=True,
+            callback=_by_name,
+            help="Change a state's start value. Repeatable.",
+        ),
+    )(gathered)
+
+
+def output_options(callback: Callback) -> Callback:
+    """--format, -o and --quiet, passed as `delivery`."""
+
+    @functools.wraps(callback)
+    def gathered(*, format: str | None, output: Path | None, quiet: bool, **options: Any) -> Any:
+        return callback(delivery=Delivery.choose(format, output, quiet), **options)
+
+    return _stack(
+        click.option(
+            "--format",
+            type=click.Choice(["table", "csv", "json"], case_sensitive=False),
+            help="Default: by the extension of -o; else table on a terminal, csv in a pipe.",
+        ),
+        click.option(
+            "-o", "--output", type=OUTPUT_FILE, metavar="FILE", help="Write here, atomically."
+        ),
+        click.option("-q", "--quiet", is_flag=True, help="Show no progress and no warnings."),
+    )(gathered)
+
+
+def _checked_plot(_: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    if path is not None:
+        if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise click.BadParameter(f"'{path}' must end in .png, .svg or .pdf.")
+        require("plot")
+    return path
+
+
+model_argument = click.argument("source", metavar="MODEL")
+
+rtol_option = click.option(
+    "--rtol", type=FRACTION, default=1e-8, help="Relative accuracy asked for.  [default: 1e-8]"
+)
+
+solving_options = _stack(settings_options, rtol_option, output_options)
+
+times_options = _stack(
+    click.option(
+        "--points",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Evenly spaced output times, both ends included.  [default: 101]",
+    ),
+    click.option(
+        "--times", type=CommaList(FINITE), metavar="A,B,C", help="These output times instead."
+    ),
+)
+
+plot_option = click.option(
+    "--plot",
+    type=OUTPUT_FILE,
+    metavar="FILE",
+    callback=_checked_plot,
+    help="Also draw a figure: .png, .svg or .pdf.",
+)

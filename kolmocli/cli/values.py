@@ -1,0 +1,76 @@
+"""Types of option values. They refuse what `float` alone lets through, such as nan and inf."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    ValueType = click.ParamType[Any]
+else:  # not generic in the older releases of click
+    ValueType = click.ParamType
+
+
+class Number(ValueType):
+    """A finite number, strictly between the bounds that are given."""
+
+    name = "number"
+
+    def __init__(self, above: float = -math.inf, below: float = math.inf) -> None:
+        self.above, self.below = above, below
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        try:
+            number = float(str(value).replace("−", "-"))
+        except ValueError:
+            self.fail(f"'{value}' is not a number. Write it like 0.25 or 1e-6.", param, ctx)
+        if not math.isfinite(number):
+            self.fail(f"'{value}' is not a finite number.", param, ctx)
+        if number <= self.above:
+            self.fail(f"{value} is too small: it must be above {self.above:g}.", param, ctx)
+        if number >= self.below:
+            self.fail(f"{value} is too large: it must be below {self.below:g}.", param, ctx)
+        return number
+
+
+class CommaList(ValueType):
+    """Values of one type with commas between them."""
+
+    name = "list"
+
+    def __init__(self, item: ValueType) -> None:
+        self.item = item
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[Any, ...]:
+        if isinstance(value, tuple):
+            return value
+        parts = [part.strip() for part in value.strip().removesuffix(",").split(",")]
+        if not all(parts):
+            self.fail(f"'{value}' has an empty entry. Write it like a,b,c.", param, ctx)
+        return tuple(self.item.convert(part, param, ctx) for part in parts)
+
+
+class Assignment(ValueType):
+    """`NAME=VALUE`, as the pair of its two sides."""
+
+    name = "NAME=VALUE"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[str, str]:
+        name, _, text = (part.strip() for part in value.partition("="))
+        if not name or not text:
+            self.fail(f"'{value}' is not of the form NAME=VALUE.", param, ctx)
+        return name, text
+
+
+FINITE = Number()
+POSITIVE = Number(above=0)
+FRACTION = Number(above=0, below=1)
+NAMES = CommaList(click.STRING)
+OUTPUT_FILE = click.Path(readable=False, path_type=Path)

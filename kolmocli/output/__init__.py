@@ -1,0 +1,1 @@
+"""Results as CSV, JSON, terminal summaries and plots."""

@@ -1,0 +1,118 @@
+"""The look that all figures share, and saving one so that the same input gives the same bytes."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+
+from kolmocli.arrays import Floats
+from kolmocli.output.files import writing
+from kolmocli.output.text import printable
+from kolmocli.spec.model import Model
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#CC79A7",
+    "#56B4E9",
+)
+GREY = "#555555"
+
+_STYLE: dict[str, Any] = {
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})".replace("#", ""),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.7,
+    "axes.titlesize": 9,
+    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.useoffset": False,
+    "figure.titlesize": 11,
+    "figure.labelsize": 9,
+    "font.size": 9,
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "lines.linewidth": 1.4,
+    "xtick.labelsize": 8,
+    "ytick.labelsize": 8,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "savefig.dpi": 200,
+    "svg.hashsalt": "kolmo",
+}
+_UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_LOG_RANGE = 100
+
+
+@contextmanager
+def figure(path: Path, title: str) -> Iterator[Figure]:
+    """A figure in the shared style, whatever the user's matplotlibrc, saved atomically."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        drawing = Figure(layout="constrained")
+        drawing.suptitle(literal(title, 70))
+        yield drawing
+        kind = path.suffix.lower().removeprefix(".")
+        with writing(path) as stream:
+            drawing.savefig(stream, format=kind, metadata=_UNDATED.get(kind))
+
+
+def grid_shape(count: int) -> tuple[int, int, float, float]:
+    """Rows, columns, and width and height in inches, of a grid of `count` panels."""
+    columns = 1 if count <= 3 else 2 if count <= 8 else 3 if count <= 15 else 5
+    rows = math.ceil(count / columns)
+    height = 3.0 if count == 1 else 1.8 if count <= 8 else 1.4
+    return rows, columns, {1: 6.0, 2: 7.2, 3: 8.4, 5: 12.0}[columns], 0.9 + rows * height
+
+
+def panels(
+    drawing: Figure | SubFigure, count: int, xlabel: str, *, sharex: bool = True
+) -> list[Axes]:
+    """A grid of `count` panels with `xlabel` under each column. Sizes a whole figure to fit."""
+    rows, columns, width, height = grid_shape(count)
+    if isinstance(drawing, Figure):
+        drawing.set_size_inches(width, height)
+    grid = drawing.add_gridspec(rows, columns)
+    axes: list[Axes] = []
+    for index in range(count):
+        panel = drawing.add_subplot(grid[index], sharex=axes[0] if axes and sharex else None)
+        if index + columns >= count:
+            panel.set_xlabel(xlabel)
+        elif sharex:
+            panel.tick_params(labelbottom=False)
+        axes.append(panel)
+    return axes
+
+
+def legend_below(drawing: Figure, *axes: Axes) -> None:
+    """One legend for the whole figure, from the labelled artists of these panels."""
+    entries = {
+        label: handle
+        for panel in axes
+        for handle, label in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    drawing.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries))
+
+
+def literal(text: str, most: int = 24) -> str:
+    """Users' text as a label: never read as mathematics, and cut to `most` characters."""
+    text = printable(text)
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+def time_label(model: Model) -> str:
+    """The label of a time axis, with the model's unit."""
+    return f"time ({literal(model.time_unit)})" if model.time_unit else "time"
+
+
+def wants_log(values: Floats) -> bool:
+    """Are these all positive, and spread too widely to be read on a linear axis?"""
+    return bool(np.min(values) > 0 and np.max(values) / _LOG_RANGE > np.min(values))
