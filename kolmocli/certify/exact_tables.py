@@ -1,0 +1,72 @@
+"""Forcing tables as exact piecewise polynomials in time. Proofs trust this module."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import lru_cache
+
+import symengine
+from flint import fmpq, fmpq_mat
+
+from kolmocli.certify.series import Undecided
+from kolmocli.spec.model import Table
+from kolmocli.spec.symbols import Expr
+
+
+def rational(number: Fraction | fmpq) -> Expr:
+    return symengine.Rational(int(number.numerator), int(number.denominator))
+
+
+@dataclass(frozen=True)
+class ExactTable:
+    """One period from the first knot: `knots` and `values` both end with the first again."""
+
+    knots: tuple[Expr, ...]
+    values: tuple[Expr, ...]
+    bends: tuple[Expr, ...] | None  # second derivatives at the knots; None for a step table
+
+    def piece(self, index: int, time: Expr) -> Expr:
+        """The value at a `time` between the knots `index` and `index + 1`."""
+        if self.bends is None:
+            return self.values[index]
+        width = self.knots[index + 1] - self.knots[index]
+        past = (time - self.knots[index]) / width
+        return sum(
+            self.values[end] * share + self.bends[end] * width**2 * (share**3 - share) / 6
+            for end, share in ((index, 1 - past), (index + 1, past))
+        )
+
+
+@lru_cache(maxsize=16)
+def exact_table(table: Table, period: Expr) -> ExactTable:
+    count = len(table.values)
+    if table.times is None:
+        knots = [period * index / count for index in range(count)]
+    else:
+        knots = [rational(time) for time in table.times]
+    knots.append(knots[0] + period)
+    values = [rational(value) for value in (*table.values, table.values[0])]
+    bends = None
+    if table.interpolation == "linear":
+        bends = (symengine.Integer(0),) * (count + 1)
+    elif table.interpolation == "spline":
+        bends = _spline_bends(table.name, knots, values)
+    return ExactTable(tuple(knots), tuple(values), bends)
+
+
+def _spline_bends(name: str, knots: list[Expr], values: list[Expr]) -> tuple[Expr, ...]:
+    """Solve for the second derivatives that make the periodic cubic's slope continuous."""
+    count, unit = len(knots) - 1, symengine.expand(knots[1] - knots[0])
+    ratios = [symengine.expand((knots[i + 1] - knots[i]) / unit) for i in range(count)]
+    if not all(isinstance(ratio, symengine.Rational) for ratio in ratios):
+        raise Undecided(f"the spline '{name}' has uneven knots and an irrational period")
+    widths = [fmpq(int(ratio.p), int(ratio.q)) for ratio in ratios]
+    rises = [values[i + 1] - values[i] for i in range(count)]
+    slopes = [fmpq(int(r.p), int(r.q)) / w for r, w in zip(rises, widths, strict=True)]
+    matrix, right = fmpq_mat(count, count), fmpq_mat(count, 1)
+    for i in range(count):
+        matrix[i, (i - 1) % count] += widths[i - 1]
+        matrix[i, i] += 2 * (widths[i - 1] + widths[i])
+        matrix[i, (i + 1) % count] += widths[i]
+        right[i, 0] = 6 * (slopes[i] - slopes[i - 1])
+    bends = [rational(bend) / unit**2 for bend in matrix.solve(right).entries()]
+    return (*bends, bends[0])
