@@ -1,0 +1,89 @@
+"""One way to run many tasks: in this process, on local processes, or on a Dask cluster."""
+
+import os
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from typing import NoReturn, Protocol, TypeVar
+
+from kolmocli.errors import AccuracyError, InputError
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+class Backend(Protocol):
+    """Somewhere to run tasks. Closing the generator abandons those that are unfinished."""
+
+    workers: int
+
+    def run(
+        self,
+        function: Callable[[Task], Result],
+        tasks: Iterable[Task],
+        on_lost: Callable[[Task], Result],
+    ) -> Generator[Result, None, None]: ...
+
+
+class Executor:
+    """Maps functions over streams of tasks. `open_executor` makes one."""
+
+    def __init__(self, backend: Backend | None, cleanup: ExitStack) -> None:
+        self._backend = backend
+        self._cleanup = cleanup
+        self.workers = backend.workers if backend else 1
+
+    def map(
+        self,
+        function: Callable[[Task], Result],
+        tasks: Iterable[Task],
+        *,
+        on_lost: Callable[[Task], Result] | None = None,
+    ) -> Iterator[Result]:
+        """`function(task)` for each task, in order, reading only a few tasks ahead.
+
+        Function, tasks and results must pickle. A worker keeps one copy of the function, so what
+        the tasks share belongs there. An exception is raised at its task's place in the order.
+        A task whose worker dies is run again; if it keeps killing workers, its result is
+        `on_lost(task)`, or without that the run ends with the cause `worker_lost`.
+        """
+        if self._backend is None:
+            return map(function, tasks)
+        results = self._backend.run(function, tasks, on_lost or _give_up)
+        return self._cleanup.enter_context(closing(results))
+
+
+@contextmanager
+def open_executor(jobs: int | None = 1, scheduler: str | None = None) -> Iterator[Executor]:
+    """`jobs` local processes (None: one for each core), or the cluster at `scheduler`.
+
+    Leaving the block, for whatever reason, stops all the work that was started in it.
+    """
+    if jobs is not None and jobs < 1:
+        raise InputError(f"--jobs is {jobs}, but must be 1 or more. Leave it out to use all cores.")
+    jobs = jobs or available_cores()
+    with ExitStack() as cleanup:
+        backend: Backend | None = None
+        if scheduler is not None:
+            from kolmocli.batch.cluster import Cluster
+
+            backend = cleanup.enter_context(closing(Cluster(scheduler)))
+        elif jobs > 1:
+            from kolmocli.batch.pool import Pool, can_have_children
+
+            backend = Pool(jobs) if can_have_children() else None
+        yield Executor(backend, cleanup)
+
+
+def available_cores() -> int:
+    """The cores that this process may use, which a batch system may have restricted."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _give_up(task: object) -> NoReturn:
+    raise AccuracyError(
+        "A task ended every worker that tried it. The usual cause is a lack of memory: "
+        "use fewer --jobs, or --jobs 1 to see the failure itself.",
+        cause="worker_lost",
+    )

@@ -1,0 +1,157 @@
+"""Local worker processes that can die without loss and never outlive their parent.
+
+`concurrent.futures` fails every pending task when one worker dies, and its workers survive a
+parent that is killed; hence this pool, in which each worker has a pipe of its own.
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from multiprocessing.connection import Connection, wait
+from typing import Any
+
+from kolmocli.batch.outcome import WINDOW_PER_WORKER, attempt, unwrap
+
+ATTEMPTS = 3
+_PARENT_CHECK_SECONDS = 0.2
+
+# A fork starts in milliseconds with the model already compiled, and does not run the user's
+# script again. Elsewhere it is missing or unsafe, and scripts need the usual main guard.
+_CONTEXT: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+
+
+def can_have_children() -> bool:
+    """False inside a worker of `multiprocessing`, which forbids it."""
+    return not multiprocessing.current_process().daemon
+
+
+@dataclass
+class _Job:
+    task: Any
+    deaths: int = 0
+    outcome: bytes | None = None
+
+    @property
+    def settled(self) -> bool:
+        return self.outcome is not None or self.deaths >= ATTEMPTS
+
+
+class Pool:
+    """At most `workers` processes, started when there is work for them."""
+
+    def __init__(self, workers: int) -> None:
+        self.workers = workers
+
+    def run(
+        self, function: Callable[[Any], Any], tasks: Iterable[Any], on_lost: Callable[[Any], Any]
+    ) -> Generator[Any, None, None]:
+        crew = _Crew(function, self.workers)
+        fresh = map(_Job, tasks)
+        window: deque[_Job] = deque()
+        retries: deque[_Job] = deque()
+        try:
+            while True:
+                while crew.has_room():
+                    if retries:
+                        crew.assign(retries.popleft())
+                    elif len(window) < WINDOW_PER_WORKER * self.workers and (
+                        job := next(fresh, None)
+                    ):
+                        window.append(job)
+                        crew.assign(job)
+                    else:
+                        break
+                if not window:
+                    return
+                if window[0].settled:
+                    job = window.popleft()
+                    yield on_lost(job.task) if job.outcome is None else unwrap(job.outcome)
+                    retries.extend(crew.collect(timeout=0))
+                else:
+                    retries.extend(crew.collect(timeout=None))
+        finally:
+            crew.dismiss()
+
+
+class _Crew:
+    """The workers of one function, each with at most one job."""
+
+    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
+        self._function = function
+        self._size = size
+        self._processes: dict[Connection, Any] = {}
+        self._busy: dict[Connection, _Job] = {}
+
+    def has_room(self) -> bool:
+        return len(self._busy) < self._size
+
+    def assign(self, job: _Job) -> None:
+        pipe = next((idle for idle in self._processes if idle not in self._busy), None)
+        pipe = pipe or self._hire()
+        self._busy[pipe] = job
+        with suppress(ConnectionError):  # a worker that died while idle is found by `collect`
+            pipe.send(job.task)
+
+    def collect(self, timeout: float | None) -> list[_Job]:
+        """Take in finished jobs. Returns those that lost their worker and deserve another."""
+        orphans = []
+        ready = wait(list(self._busy), timeout)
+        for pipe in [pipe for pipe in self._busy if pipe in ready]:
+            job = self._busy.pop(pipe)
+            try:
+                job.outcome = pipe.recv_bytes()
+            except (EOFError, OSError):
+                self._stop(pipe)
+                job.deaths += 1
+                if not job.settled:
+                    orphans.append(job)
+        return orphans
+
+    def dismiss(self) -> None:
+        for pipe in list(self._processes):
+            self._stop(pipe)
+
+    def _hire(self) -> Connection:
+        ours, theirs = multiprocessing.Pipe()
+        process = _CONTEXT.Process(
+            target=_serve, args=(self._function, theirs, os.getpid()), daemon=True
+        )
+        with warnings.catch_warnings():
+            # Python objects to forking beside threads. Those of BLAS and numexpr are prepared
+            # for it, and a worker never touches the progress bar.
+            warnings.filterwarnings("ignore", ".*multi-threaded.*", DeprecationWarning)
+            process.start()
+        self._processes[ours] = process
+        theirs.close()
+        return ours
+
+    def _stop(self, pipe: Connection) -> None:
+        process = self._processes.pop(pipe)
+        process.kill()
+        process.join()
+        pipe.close()
+
+
+def _serve(function: Callable[[Any], Any], pipe: Connection, parent: int) -> None:
+    # Ctrl-C reaches the whole process group; the parent alone decides what it means.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
+    with suppress(EOFError, ConnectionError):
+        while True:
+            pipe.send_bytes(attempt(function, pipe.recv()))
+    os._exit(0)  # without flushing buffers that were inherited from the parent
+
+
+def _die_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(_PARENT_CHECK_SECONDS)
+    os._exit(1)

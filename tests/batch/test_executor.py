@@ -1,0 +1,152 @@
+import itertools
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from kolmocli.batch.executor import open_executor
+from kolmocli.errors import AccuracyError, InputError, TheoryError
+from tests.clusters import (
+    closed_port,
+    dask_cluster,
+    die_on_three,
+    refuse_three,
+    square_slowly,
+    wait_until,
+)
+
+linux = pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+
+
+def check_order_and_errors(executor):
+    assert [r[0] for r in executor.map(square_slowly, range(12))] == [k * k for k in range(12)]
+    results = executor.map(refuse_three, range(9))
+    assert list(itertools.islice(results, 3)) == [0, 1, 2]
+    with pytest.raises(TheoryError, match="not three") as caught:
+        next(results)
+    assert caught.value.cause == "three"
+    endless = itertools.count()
+    assert list(itertools.islice(executor.map(abs, endless), 5)) == [0, 1, 2, 3, 4]
+    assert next(endless) < 30
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_results_and_errors_come_in_order_from_a_lazy_stream(jobs):
+    with open_executor(jobs) as executor:
+        check_order_and_errors(executor)
+    assert not multiprocessing.active_children()
+
+
+def test_a_killed_worker_costs_no_result():
+    squares, workers = [], set()
+    with open_executor(2) as executor:
+        for square, worker in executor.map(square_slowly, range(40)):
+            if len(squares) == 4:
+                os.kill(worker, signal.SIGKILL)
+            squares.append(square)
+            workers.add(worker)
+    assert squares == [k * k for k in range(40)]
+    assert len(workers) == 3
+
+
+def test_a_task_that_kills_every_worker_is_given_up():
+    with open_executor(2) as executor:
+        results = executor.map(die_on_three, range(6), on_lost=lambda task: -task)
+        assert list(results) == [0, 1, 2, -3, 4, 5]
+        with pytest.raises(AccuracyError) as caught:
+            list(executor.map(die_on_three, range(6)))
+    assert caught.value.cause == "worker_lost"
+
+
+UNGUARDED_SCRIPT = """
+import os, time
+from kolmocli.batch.executor import open_executor
+def work(task):
+    os.write(1, b"%d\\n" % os.getpid())
+    time.sleep(600)
+try:
+    with open_executor(2) as executor:
+        list(executor.map(work, range(4)))
+except KeyboardInterrupt:
+    pass
+"""
+
+
+def is_running(pid):
+    import psutil
+
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@linux
+@pytest.mark.parametrize("ending", ["ctrl-c", "kill -9"])
+def test_no_worker_outlives_its_parent(ending):
+    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    with subprocess.Popen(
+        [sys.executable, "-c", script + UNGUARDED_SCRIPT],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        start_new_session=True,
+    ) as parent:
+        workers = [int(parent.stdout.readline()) for _ in range(2)]
+        assert all(map(is_running, workers))
+        if ending == "ctrl-c":
+            os.killpg(parent.pid, signal.SIGINT)
+        else:
+            parent.kill()
+        wait_until(lambda: not any(map(is_running, workers)))
+        assert parent.stderr.read() == b""
+
+
+def test_a_cluster_survives_a_killed_worker_and_reports_its_own_end(tmp_path, monkeypatch):
+    monkeypatch.setattr("kolmocli.batch.cluster.REPLACEMENT_SECONDS", 0.5)
+    with dask_cluster(tmp_path) as cluster, open_executor(scheduler=cluster.address) as executor:
+        assert executor.workers == 2
+        check_order_and_errors(executor)
+        squares, workers = [], set()
+        for square, worker in executor.map(square_slowly, range(50)):
+            squares.append(square)
+            workers.add(worker)
+            if len(squares) == 15:
+                cluster.workers[0].kill()
+        assert squares == [k * k for k in range(50)]
+        assert workers == {worker.pid for worker in cluster.workers}
+
+        cluster.workers[1].kill()
+        with pytest.raises(AccuracyError, match="Every worker has gone"):
+            list(executor.map(square_slowly, range(5)))
+        cluster.scheduler.kill()
+        with pytest.raises(AccuracyError, match="connection was lost"):
+            list(executor.map(square_slowly, range(5)))
+
+
+def test_a_scheduler_without_workers_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("kolmocli.batch.cluster.FIRST_WORKER_SECONDS", 0.3)
+    with (
+        dask_cluster(tmp_path, workers=0) as cluster,
+        pytest.raises(InputError, match="has no workers"),
+        open_executor(scheduler=cluster.address),
+    ):
+        pass
+
+
+def test_an_unreachable_scheduler_is_refused(monkeypatch):
+    monkeypatch.setattr("kolmocli.batch.cluster.CONNECT_SECONDS", 0.3)
+    with (
+        closed_port() as address,
+        pytest.raises(InputError, match="Cannot reach"),
+        open_executor(scheduler=address),
+    ):
+        pass
+
+
+@pytest.mark.parametrize("options", [{"jobs": 0}, {"scheduler": ""}])
+def test_senseless_options_are_refused(options):
+    with pytest.raises(InputError), open_executor(**options):
+        pass
