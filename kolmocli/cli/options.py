@@ -122,3 +122,16 @@ plot_option = click.option(
     callback=_checked_plot,
     help="Also draw a figure: .png, .svg or .pdf.",
 )
+
+moments_options = _stack(
+    click.option("--variances-only", is_flag=True, help="Leave out covariances between states."),
+    click.option(
+        "--quantiles",
+        "levels",
+        type=CommaList(FRACTION),
+        default=(),
+        metavar="P,Q",
+        callback=lambda context, option, levels: tuple(dict.fromkeys(levels)),
+        help="Add each state's quantiles at these levels, such as 0.025,0.975.",
+    ),
+)

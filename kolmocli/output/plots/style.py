@@ -27,6 +27,7 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
     "#56B4E9",
 )
 GREY = "#555555"
+BANDS = ((0.95, 0.16), (0.5, 0.3))  # the share of the law inside each band, and its opacity
 
 _STYLE: dict[str, Any] = {
     "axes.prop_cycle": f"cycler(color={list(COLOURS)})".replace("#", ""),

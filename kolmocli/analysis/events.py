@@ -1,0 +1,154 @@
+"""From the text of an event to the stretches of one normal variable on which it holds."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import symengine
+
+from kolmocli import spec
+from kolmocli.arrays import Floats
+from kolmocli.errors import InputError
+from kolmocli.spec.model import Model
+from kolmocli.spec.symbols import Expr, state_symbol
+from kolmocli.system import build
+
+_CANCELLED = 1e-14
+
+
+@dataclass(frozen=True)
+class Event:
+    """A condition on u = Σ weights[i] y[i], where y is a state or, for a log state, its logarithm.
+
+    `cuts` increase. `between` says whether the event holds on each of the open intervals that
+    they leave, and `at` whether it holds at each cut.
+    """
+
+    text: str
+    subject: str  # u, for messages
+    weights: Mapping[int, float]
+    cuts: tuple[float, ...]
+    between: tuple[bool, ...]
+    at: tuple[bool, ...]
+
+    def holds(self, value: float, slack: float) -> bool:
+        """Does it hold at u = value? A value within `slack` of a cut counts as that cut."""
+        for cut, verdict in zip(self.cuts, self.at, strict=True):
+            if abs(value - cut) <= slack:
+                return verdict
+        return self.between[sum(cut < value for cut in self.cuts)]
+
+
+def read_event(text: str, model: Model) -> Event:
+    """Understand comparisons of one linear combination of states, joined by and, or, not."""
+    condition = spec.read_condition(text, model)
+    forms = {relation: _linear_form(relation, text, model) for relation in _relations(condition)}
+    if not any(form[:-1].any() for form in forms.values()):
+        raise InputError(f"The event '{text}' bounds no state. {_example(model)}")
+    laws = [np.array([*map(float, law.weights), -law.total]) for law in build(model).laws]
+    forms = {relation: _shortest(form, laws) for relation, form in forms.items()}
+    direction = _common_direction([form[:-1] for form in forms.values()], text)
+    indices = [int(index) for index in np.flatnonzero(direction)]
+    names = [model.states[index] for index in indices]
+    logs = [name for name in names if name in model.log_states]
+    if logs and len(names) > 1:
+        raise InputError(
+            f"The event '{text}' combines the log-normal state {logs[0]} with others, and such a "
+            "sum has no simple law. Bound one state, or use --method pnoa."
+        )
+
+    # Each relation compares slope*u + offset with 0, in the user's units.
+    lines = {r: (float(form[indices[0]]) if names else 0.0, form[-1]) for r, form in forms.items()}
+    cuts = sorted({float(-offset / slope) for slope, offset in lines.values() if slope})
+    cuts = [cut for cut in cuts if cut > 0 or not logs]
+
+    def holds(point: float, side: int) -> bool:
+        """At the point itself, or just to one side of it."""
+        signs = {
+            relation: slope * (np.sign(point + offset / slope) or side) if slope else offset
+            for relation, (slope, offset) in lines.items()
+        }
+        return _truth(condition, signs)
+
+    return Event(
+        text,
+        names[0] if len(names) == 1 else "the combination",
+        {index: float(direction[index]) for index in indices},
+        tuple(map(math.log, cuts) if logs else cuts),
+        tuple(holds(point, 1) for point in (0.0 if logs else -math.inf, *cuts)),
+        tuple(holds(cut, 0) for cut in cuts),
+    )
+
+
+def _relations(condition: Expr) -> Iterator[Expr]:
+    if isinstance(condition, symengine.And | symengine.Or | symengine.Not):
+        for part in condition.args:
+            yield from _relations(part)
+    elif condition.is_Relational:
+        yield condition
+
+
+def _truth(condition: Expr, signs: Mapping[Expr, float]) -> bool:
+    """`signs` has, for each relation, a number with the sign of its left side less its right."""
+    if condition.is_Relational:
+        sign = signs[condition]
+        tests = {"StrictLessThan": sign < 0, "LessThan": sign <= 0, "Equality": sign == 0}
+        return bool(tests.get(type(condition).__name__, sign != 0))
+    parts = [_truth(part, signs) for part in condition.args]
+    if isinstance(condition, symengine.Not):
+        return not parts[0]
+    return all(parts) if isinstance(condition, symengine.And) else any(parts)
+
+
+def _linear_form(relation: Expr, text: str, model: Model) -> Floats:
+    """The weight of each state in the left side less the right, and last the constant."""
+    symbols = [state_symbol(index) for index in range(len(model.states))]
+    difference = (relation.args[0] - relation.args[1]).subs(dict(model.exact))
+    present = difference.free_symbols
+    if not present <= set(symbols):
+        raise InputError(
+            f"The event '{text}' depends on time. Its bounds must be constant: "
+            "ask for one time with --times, and give the bound's value then."
+        )
+    linear = not difference.atoms(symengine.Piecewise)
+    if linear:
+        parts = [difference.diff(x) if x in present else symengine.Integer(0) for x in symbols]
+        linear = not any(part.free_symbols for part in parts)
+    if not linear:
+        raise InputError(f"The event '{text}' is not linear in the states. {_example(model)}")
+    parts.append(difference.subs(dict.fromkeys(present, 0)))
+    try:
+        form = np.array([float(part) for part in parts])
+    except (TypeError, RuntimeError, OverflowError):
+        form = np.array([math.nan])
+    if not np.isfinite(form).all():
+        raise InputError(f"The event '{text}' holds a value that is not a finite real number.")
+    return form
+
+
+def _shortest(form: Floats, laws: list[Floats]) -> Floats:
+    """The same form with the fewest states that conservation laws allow: S + R is N - I."""
+    for law in laws:
+        for index in np.flatnonzero(form[:-1] * law[:-1]):
+            other = form - form[index] / law[index] * law
+            other[np.abs(other) <= _CANCELLED * np.abs(form)] = 0
+            if np.count_nonzero(other[:-1]) < np.count_nonzero(form[:-1]):
+                return _shortest(other, laws)
+    return form
+
+
+def _common_direction(vectors: list[Floats], text: str) -> Floats:
+    """The vector, with first non-zero entry 1, of which all these are multiples."""
+    units = [vector / vector[np.flatnonzero(vector)[0]] for vector in vectors if vector.any()]
+    if not all(np.allclose(unit, units[0], rtol=_CANCELLED, atol=0) for unit in units):
+        raise InputError(
+            f"The event '{text}' bounds more than one quantity. Bound one state, or one linear "
+            "combination of states; 'kolmo density' gives the joint law of two."
+        )
+    return units[0] if units else vectors[0]
+
+
+def _example(model: Model) -> str:
+    name = model.states[0]
+    return f"Write it like '{name} < 2' or '1 < {name} < 2', or bound a sum of multiples of states."

@@ -1,0 +1,58 @@
+"""The mean and covariance on the way from the start values."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, Unpack
+
+from numpy.typing import ArrayLike
+
+from kolmocli.api.series import Series
+from kolmocli.api.settings import Settings, configured
+from kolmocli.api.times import check_size, output_times
+from kolmocli.errors import InputError, Notice
+from kolmocli.periodic import transient as engine
+from kolmocli.spec.model import Model
+
+About = Literal["trajectory", "orbit"]
+
+
+@dataclass(frozen=True, eq=False)
+class Transient(Series):
+    """The law at the output times, given the start values at t = 0."""
+
+    about: About
+    warnings: tuple[Notice, ...]
+
+
+def transient(
+    model: Model,
+    *,
+    until: float | None = None,
+    points: int | None = None,
+    times: ArrayLike | None = None,
+    about: About = "trajectory",
+    rtol: float = 1e-8,
+    variances_only: bool = False,
+    **settings: Unpack[Settings],
+) -> Transient:
+    """The law at `points` times from 0 to `until` (101 by default), or at `times` from 0 on.
+
+    About the "trajectory" it linearises along the solution from the start values, and needs no
+    stable orbit. About the "orbit" it is the paper's [3.7], for start values near the orbit.
+    """
+    model = configured(model, settings)
+    if (until is None) == (times is None):
+        raise InputError("Say how far to go: give either --until T or --times a,b,c.")
+    if until is not None and not 0 < until < math.inf:
+        raise InputError(f"--until must be a positive number, not {until}.")
+    if about not in ("trajectory", "orbit"):
+        raise InputError(f"--about must be 'trajectory' or 'orbit', not {about!r}.")
+    if until is not None and points == 1:
+        points, times = None, [until]  # the start values are known: one point means the end
+    t = output_times(until or 0.0, points, times)
+    if t.min() < 0:
+        raise InputError(f"A transient starts at t = 0, so it has no value at t = {t.min():g}.")
+    check_size(model, len(t), variances_only)
+    found = engine.transient(model, t, about=about, rtol=rtol, variances_only=variances_only)
+    warnings = tuple(dict.fromkeys((*model.notices, *found.notices)))
+    return Transient(model, found.moments, found.error_estimate, about, warnings)
