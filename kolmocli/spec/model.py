@@ -3,10 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 from kolmocli.errors import Notice
-from kolmocli.spec.symbols import Expr
+from kolmocli.spec.parser import Parsed
+from kolmocli.spec.symbols import Expr, state_symbol
 
 Method = Literal["pnoa", "plna", "mixed"]
 
@@ -16,6 +19,7 @@ class Table:
     """A periodic forcing table, with exact entries.
 
     `times` increase, and are None when the values are spread evenly over the period from t = 0.
+    They may start anywhere, span less than one period, and are to be taken modulo the period.
     """
 
     name: str
@@ -24,7 +28,7 @@ class Table:
     interpolation: Literal["linear", "step", "spline"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Formula:
     """One expression as the user wrote it, kept so that later stages can point at it."""
 
@@ -48,7 +52,20 @@ class Equations:
     drift: tuple[Expr, ...]  # f and the reactions, without any Stratonovich correction
     noise: Mapping[tuple[int, int], Expr]  # (state, source): X*g + diffusion, or change*sqrt(rate)
     stratonovich_sources: frozenset[int]
-    formulas: tuple[Formula, ...]
+    formulas: tuple[Formula, ...]  # the definitions in use, innermost first; then rows and rates
+    definitions: Mapping[str, Parsed]
+    exponents: Mapping[Expr, Formula]  # exponents that the settings decide, and where each stands
+    wording: tuple[tuple[str, str], ...]  # each formula's slot and text, which the hash reads
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The exact side of a model's numbers, keyed by symbol; a state's stands for its start."""
+
+    values: Mapping[Expr, Expr]
+    rules: Mapping[Expr, Formula]  # those that follow others, each after the ones it uses
+    symbols: Mapping[str, Expr]  # of the parameters, by name
+    mixed_log_states: tuple[str, ...]  # the file's `log_states`, whichever method is in force
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +77,7 @@ class Model:
     source: str
     time_unit: str
     origin: str  # the file's name as given, for messages
+    files: tuple[Path, ...]  # those read to make it, which no output may replace
     equations: Equations
     method: Method
     log_states: tuple[str, ...]  # those in force: none under PNOA, all under PLNA
@@ -69,7 +87,27 @@ class Model:
     parameters: Mapping[str, float]  # effective values, in the order of `equations.parameters`
     start: tuple[float, ...]
     notices: tuple[Notice, ...]
+    settings: Settings
 
     @property
     def states(self) -> tuple[str, ...]:
         return self.equations.states
+
+    @cached_property
+    def exact(self) -> Mapping[Expr, Expr]:
+        """The symbol-free values of the parameters, `EPSILON` and (if there is one) `PERIOD`."""
+        values = dict(self.settings.values)
+        for index in range(len(self.states)):
+            del values[state_symbol(index)]
+        return values
+
+    @cached_property
+    def exact_start(self) -> tuple[Expr, ...]:
+        return tuple(self.settings.values[state_symbol(i)] for i in range(len(self.states)))
+
+    @cached_property
+    def hash(self) -> str:
+        """SHA-256 of the equations, tables and effective settings, in hexadecimal."""
+        from kolmocli.spec.hashing import hash_model
+
+        return hash_model(self)

@@ -1,9 +1,9 @@
 """The neutral symbols that expressions are written in. Users' names never reach symengine.
 
 An `Expr` is a symengine expression in these symbols, made of exact rationals, `pi`, `E`, sums,
-products, powers (`exp(a)` is `E**a`), `log`, the circular and hyperbolic functions, `floor`, and
-`Piecewise((a, condition), (b, True))`. A condition is a relation, or `And`, `Or`, `Not` of
-conditions. `abs`, `sign`, `min`, `max`, `step`, `ceil` and `mod` are lowered to these.
+products, powers (`exp(a)` is `E**a`), `log sin cos asin acos atan sinh cosh tanh floor`, and
+`Piecewise((a, condition), (b, True))`. A condition is `<`, `<=`, `==` or `!=`, or `And`, `Or` of
+conditions. `tan`, `abs`, `sign`, `min`, `max`, `step`, `ceil`, `mod` and `not` become these.
 """
 
 from typing import Any, TypeAlias

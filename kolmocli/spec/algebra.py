@@ -1,0 +1,250 @@
+"""Arithmetic on expressions, guarded so that symengine yields only the forms in `symbols`.
+
+Left alone it turns `sqrt(-2)` complex and `1/0` infinite, and works out `9**9**9` digit by digit.
+"""
+
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+
+import symengine
+from symengine.lib.symengine_wrapper import Boolean
+
+from kolmocli.spec import constants, limits
+from kolmocli.spec.constants import is_rational
+from kolmocli.spec.symbols import Expr
+from kolmocli.spec.tokens import ExpressionError
+
+ZERO, ONE, MINUS_ONE = symengine.Integer(0), symengine.Integer(1), symengine.Integer(-1)
+HALF = symengine.Rational(1, 2)
+_BATCH = 64  # operands combined between two checks on the size of exact numbers
+_LARGEST_DENOMINATOR = 2**31  # symengine takes exact roots only of an order that fits a C long
+_RELATIONS = {"StrictLessThan": "<", "LessThan": "<=", "Equality": "==", "Unequality": "!="}
+
+
+def is_condition(value: Expr) -> bool:
+    return isinstance(value, Boolean)
+
+
+def is_constant(value: Expr) -> bool:
+    return not value.is_Symbol and not value.free_symbols
+
+
+def as_number(value: Expr) -> Expr:
+    """A condition counts as 1 where it holds and 0 elsewhere."""
+    return choose(value, ONE, ZERO) if isinstance(value, Boolean) else value
+
+
+def as_condition(value: Expr) -> Expr:
+    if is_condition(value):
+        return value
+    if isinstance(value, symengine.Piecewise) and value.args[::2] == (ONE, ZERO):
+        return value.args[1]
+    raise ExpressionError(
+        "a number where a condition is needed", "Compare it with something, as in 'a > 0'."
+    )
+
+
+def add(terms: Sequence[Expr]) -> Expr:
+    if len(terms) > _BATCH:
+        return add([add(terms[i : i + _BATCH]) for i in range(0, len(terms), _BATCH)])
+    total = symengine.Add(*terms)
+    if not total.is_Add:
+        _check_coefficient(total)
+    else:
+        for term in total.args:
+            if not term.is_Symbol:
+                _check_coefficient(term)
+    return total
+
+
+def multiply(factors: Sequence[Expr]) -> Expr:
+    if len(factors) > _BATCH:
+        return multiply([multiply(factors[i : i + _BATCH]) for i in range(0, len(factors), _BATCH)])
+    product = symengine.Mul(*factors)
+    _check_coefficient(product)
+    return product
+
+
+def reciprocal(value: Expr) -> Expr:
+    if is_constant(value) and constants.sign(value) == 0:
+        raise ExpressionError("division by zero", "Check the divisor.")
+    return ONE / value
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    if base == symengine.E:
+        return checked(symengine.exp(exponent))
+    if not is_constant(exponent):
+        # The constant part of an exponent comes out in 2^(x + c)/2^x.
+        if exponent.is_Add and is_rational(exponent.args[0]):
+            check_exponent(constants.fraction(exponent.args[0]))
+        return base**exponent
+    order = constants.fraction(exponent)
+    check_exponent(order)
+    whole = is_rational(exponent) and order.denominator == 1
+    unwieldy = is_rational(exponent) and (
+        _bits(base) * abs(order) > limits.EXACT_BITS or order.denominator > _LARGEST_DENOMINATOR
+    )
+    if is_constant(base):
+        sign = constants.sign(base)
+        if sign == 0:
+            return reciprocal(ZERO) if order < 0 else ZERO if order else ONE
+        if sign < 0 and not whole:
+            raise ExpressionError(
+                "a root or fractional power of a negative number", "Check the sign, or use abs()."
+            )
+        if unwieldy:
+            size = checked(symengine.exp(exponent * symengine.log(sign * base)))
+            return -size if sign < 0 and order % 2 else size
+        return checked(base**exponent)
+    if base.is_Mul and (unwieldy or abs(order) > 16):
+        base = _absorb_coefficient(base)
+    if _bits(base) * abs(order) > limits.EXACT_BITS:
+        raise _too_many_digits()
+    if unwieldy and _bits(base):
+        scale = symengine.Mul(*filter(is_constant, base.args)) if base.is_Mul else ONE
+        scale *= constants.sign(scale)
+        return multiply([power(scale, exponent), (base / scale) ** exponent])
+    result = base**exponent
+    _check_coefficient(result)
+    return result
+
+
+def check_exponent(order: Fraction) -> None:
+    if abs(order) > limits.EXPONENT:
+        problem = f"a power whose exponent is beyond the limit of {limits.EXPONENT:,}"
+        raise ExpressionError(problem, "Note that a^b^c means a^(b^c).")
+
+
+def apply(name: str, argument: Expr) -> Expr:
+    """One of symengine's own functions: `floor`, `log`, or a circular or hyperbolic one."""
+    if is_constant(argument):
+        if name == "floor":
+            return symengine.Integer(constants.floor(argument))
+        if name == "log" and constants.sign(argument) <= 0:
+            raise ExpressionError("the logarithm of zero or less", "Check its argument.")
+        if name in ("asin", "acos") and constants.sign(argument**2 - 1) > 0:
+            raise ExpressionError(f"{name} of a number outside [-1, 1]", "Check its argument.")
+    return checked(getattr(symengine, name)(argument))
+
+
+def checked(value: Expr) -> Expr:
+    if is_constant(value):
+        _check_coefficient(value)
+        constants.to_float(value)
+    return value
+
+
+def compare(left: Expr, relation: str, right: Expr) -> Expr:
+    if relation in (">", ">="):
+        left, relation, right = right, relation.replace(">", "<"), left
+    if is_constant(left) and is_constant(right):
+        left, right = symengine.Integer(constants.sign(left - right)), ZERO
+    build = {"<": symengine.Lt, "<=": symengine.Le, "==": symengine.Eq, "!=": symengine.Ne}
+    return build[relation](left, right)
+
+
+def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    if condition == symengine.true or then == otherwise:
+        return then
+    if condition == symengine.false:
+        return otherwise
+    return symengine.Piecewise((then, condition), (otherwise, True))
+
+
+def substitute(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """`xreplace` under the guards above. A branch that is not taken is not evaluated."""
+    if expression.is_Symbol:
+        return values.get(expression, expression)
+    kind, args = type(expression).__name__, expression.args
+    if not args:
+        return expression
+    if kind == "Piecewise":
+        condition = substitute(args[1], values)
+        if condition in (symengine.true, symengine.false):
+            return substitute(args[0 if condition == symengine.true else 2], values)
+        return choose(condition, substitute(args[0], values), substitute(args[2], values))
+    if kind in ("And", "Or"):
+        return _connect(kind, args, values)
+    parts = [substitute(part, values) for part in args]
+    if kind == "Add":
+        return add(parts)
+    if kind == "Mul":
+        return multiply(parts)
+    if kind == "Pow":
+        return power(*parts)
+    if kind in _RELATIONS:
+        return compare(parts[0], _RELATIONS[kind], parts[1])
+    return apply(kind, parts[0])
+
+
+def _connect(kind: str, conditions: Sequence[Expr], values: Mapping[Expr, Expr]) -> Expr:
+    """symengine reorders `a > 0 and log(a) < 1`, so one deciding part excuses a failing one."""
+    parts, failure = [], None
+    for condition in conditions:
+        try:
+            parts.append(substitute(condition, values))
+        except ExpressionError as error:
+            failure = error
+    deciding = symengine.false if kind == "And" else symengine.true
+    if failure and deciding not in parts:
+        raise failure
+    return getattr(symengine, kind)(*parts)
+
+
+def measure(expression: Expr) -> tuple[int, int]:
+    """The number of nodes and of levels of an expression written out in full."""
+    size = depth = 0
+    level = {expression: 1}
+    while level:
+        size, depth = size + sum(level.values()), depth + 1
+        below: dict[Expr, int] = {}
+        for node, copies in level.items():
+            for part in node.args:
+                below[part] = below.get(part, 0) + copies
+        level = below
+    return size, depth
+
+
+def _absorb_coefficient(product: Expr) -> Expr:
+    """Keep `((1 + cos(t))/2)^2000` from becoming a huge power times a tiny one."""
+    coefficient, *rest = product.args
+    sums = [factor for factor in rest if factor.is_Add]
+    if not is_rational(coefficient) or not sums:
+        return product
+    scaled = add([coefficient * term for term in sums[0].args])
+    return symengine.Mul(scaled, *(factor for factor in rest if factor is not sums[0]))
+
+
+def _bits(value: Expr) -> Fraction:
+    """The bits of exact numbers that each unit of an exponent on `value` would add."""
+    if is_rational(value):
+        return Fraction((abs(int(value.p)) * int(value.q) - 1).bit_length() if value != 0 else 0)
+    if value.is_Mul:
+        return sum(map(_bits, value.args), Fraction(0))
+    if value.is_Pow and is_rational(value.args[1]):
+        return _bits(value.args[0]) * abs(constants.fraction(value.args[1]))
+    return Fraction(0)
+
+
+def _check_coefficient(term: Expr) -> None:
+    coefficient = term.args[0] if term.is_Mul else term
+    if not coefficient.is_Number:
+        return
+    if not is_rational(coefficient):
+        constants.to_float(coefficient)
+    try:
+        bits = int(coefficient.p).bit_length() + int(coefficient.q).bit_length()
+    except ValueError:  # more digits than Python converts
+        raise _too_many_digits() from None
+    if bits > limits.EXACT_BITS:
+        raise _too_many_digits()
+    if bits > 1000:
+        constants.to_float(coefficient)
+
+
+def _too_many_digits() -> ExpressionError:
+    return ExpressionError(
+        f"an exact number longer than the limit of {limits.EXACT_BITS:,} bits",
+        "Round the numbers in it, or give a large exponent as a parameter.",
+    )

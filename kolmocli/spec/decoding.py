@@ -1,0 +1,78 @@
+"""Files to text, whichever way an editor or a spreadsheet saved them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from kolmocli.errors import InputError
+from kolmocli.spec import limits
+from kolmocli.spec.messages import harmless
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_SPACES = re.compile("[\xa0\u1680\u2000-\u200a\u202f\u205f\u3000]")
+_INVISIBLE = re.compile("[\xad\u200b\u200e\u200f\u2060\ufeff]")
+_BREAKS = re.compile("\r\n?|[\x85\u2028\u2029]")
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's content, read no further than just past the size limit."""
+    name = harmless(str(path))
+    try:
+        with path.open("rb") as file:
+            return file.read(limits.FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{name}: no such file. Check its name and folder.") from None
+    except IsADirectoryError:
+        raise InputError(f"{name} is a folder. Name a file inside it.") from None
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or "not a valid file name"
+        raise InputError(f"{name} cannot be read: {reason}.") from None
+
+
+def decode(content: bytes | str, origin: str) -> str:
+    """Text with plain spaces and line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    if len(content) > limits.FILE_BYTES:
+        raise InputError(
+            f"{harmless(origin)} is larger than the limit of {limits.FILE_BYTES // 2**20} MiB. "
+            "Check that it is the file you meant."
+        )
+    text = content if isinstance(content, str) else _decode_bytes(content, harmless(origin))
+    if not text.isascii():
+        text = _INVISIBLE.sub("", _SPACES.sub(" ", text))
+    # DOS editors end a file with Ctrl-Z.
+    return _BREAKS.sub("\n", text).removesuffix("\x1a")
+
+
+def _decode_bytes(content: bytes, origin: str) -> str:
+    if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF-")):
+        raise InputError(
+            f"{origin} is a workbook, document or compressed archive, not text. "
+            "Save it as plain text (a table as CSV)."
+        )
+    for encoding in _encodings(content):
+        try:
+            text = content.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            return text
+    raise InputError(
+        f"{origin} is binary, cut short or in an unknown encoding. Save it as UTF-8 text."
+    )
+
+
+def _encodings(content: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return (encoding,)
+    # UTF-16 without a mark shows by the zero half of its ASCII characters.
+    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
+    if max(even, odd) > len(content[:400]) // 4:
+        return ("utf-16-be" if even > odd else "utf-16-le",)
+    return ("utf-8", "cp1252")

@@ -1,0 +1,184 @@
+"""YAML or JSON text to nodes.
+
+Nodes are put together here from the parser's events, because PyYAML's composer recurses without a
+limit (in C, to a crash), keeps duplicate keys and does not count what aliases expand to.
+"""
+
+import json
+import re
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any
+
+import yaml
+
+from kolmocli.spec import limits
+from kolmocli.spec.messages import quoted
+from kolmocli.spec.nodes import Node, Source
+from kolmocli.spec.yaml_errors import DECIMAL_POINT, explain
+
+_LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_SURROGATE_PAIR = re.compile(r"(?<!\\)\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", re.IGNORECASE)
+_TAGS = {f"tag:yaml.org,2002:{tag}" for tag in ("str", "int", "float", "map", "seq", "merge")}
+_WHOLE = re.compile(r"[-+−]?\d+")
+_DECIMALS = re.compile(r"\d+(?:[eE][-+]?\d+)?")
+
+
+@dataclass
+class _Open:
+    """A list or mapping whose end has not been read yet."""
+
+    node: Node
+    anchor: str | None
+    count_before: int
+    children: list[Node] = field(default_factory=list)
+
+
+def read_document(text: str, origin: str) -> Node:
+    if text.lstrip().startswith("{"):
+        # JSON allows two things that YAML does not.
+        text = _SURROGATE_PAIR.sub(lambda pair: json.loads(f'"{pair[0]}"'), text.replace("\t", " "))
+    source = Source(origin, text)
+    if control := _CONTROL.search(text):
+        problem = f"control character {quoted(control[0])} in the file"
+        raise source.error(*control.span(), problem, "Delete it.")
+    loader = _LOADER(text)
+    try:
+        return _compose(loader, source)
+    except yaml.MarkedYAMLError as error:
+        raise explain(error, source) from None
+    finally:
+        loader.dispose()
+
+
+def _compose(loader: Any, source: Source) -> Node:
+    roots: list[Node] = []
+    stack: list[_Open] = []
+    anchors: dict[str, tuple[Node, int]] = {}
+    siblings, count, in_flow = roots, 0, False
+    for event in iter(loader.get_event, None):
+        kind = type(event)
+        if kind is yaml.ScalarEvent:
+            node = Node(
+                source, event.value, event.start_mark.index, event.end_mark.index, event.style
+            )
+            siblings.append(node)
+            count += 1
+            if in_flow and "(" in event.value:
+                _refuse_split_call(node)
+            if event.anchor:
+                anchors[event.anchor] = node, 1
+        elif kind is yaml.MappingStartEvent or kind is yaml.SequenceStartEvent:
+            style = "flow" if event.flow_style else "block"
+            node = Node(source, None, event.start_mark.index, event.end_mark.index, style)
+            if len(stack) == limits.YAML_DEPTH:
+                problem = f"lists and mappings nest deeper than the limit of {limits.YAML_DEPTH}"
+                raise node.error(problem, "A model needs four levels at most.")
+            siblings.append(node)
+            stack.append(_Open(node, event.anchor, count))
+            siblings, count, in_flow = stack[-1].children, count + 1, event.flow_style
+        elif kind is yaml.MappingEndEvent or kind is yaml.SequenceEndEvent:
+            done = stack.pop()
+            close = _mapping if kind is yaml.MappingEndEvent else _list
+            done.node.value = close(done.children, in_flow)
+            done.node.end = event.end_mark.index
+            if done.anchor:
+                anchors[done.anchor] = done.node, count - done.count_before
+            siblings = stack[-1].children if stack else roots
+            in_flow = bool(stack) and stack[-1].node.style == "flow"
+            continue
+        elif kind is yaml.AliasEvent:
+            node = Node(source, "", event.start_mark.index, event.end_mark.index, None)
+            if event.anchor not in anchors:
+                raise node.error(
+                    f"the alias {quoted('*' + event.anchor)} has no complete anchor before it",
+                    "Mark a value above with '&name' first. An expression cannot start with '*'.",
+                )
+            target, size = anchors[event.anchor]
+            siblings.append(target)
+            count += size
+        else:
+            continue
+        if count > limits.YAML_NODES:
+            problem = f"more values than the limit of {limits.YAML_NODES:,}, with aliases expanded"
+            raise node.error(problem, "Use fewer aliases of aliases; move long tables to CSV.")
+        if kind is not yaml.AliasEvent and event.tag and event.tag not in _TAGS:
+            problem = f"the YAML tag {quoted(event.tag)} has no meaning in a model"
+            raise node.error(problem, "Remove it. To negate a condition, write 'not'.")
+    roots = [root for root in roots if not root.is_null]
+    if not roots:
+        raise source.error(0, 0, "the model is empty", "'kolmo examples' lists some to start from.")
+    if len(roots) > 1:
+        raise roots[1].error("a second YAML document starts here", "Keep one model in each file.")
+    return roots[0]
+
+
+def _refuse_split_call(node: Node) -> None:
+    if (
+        not node.style
+        and node.value.count("(") > node.value.count(")")
+        and node.source.text[node.end : node.end + 80].lstrip().startswith(",")
+    ):
+        raise node.error(
+            "inside {...} or [...] a comma ends the value, so this one stops within its brackets",
+            'Put the expression in quotes, as in "max(a, b)", or on a line of its own.',
+        )
+
+
+def _splits_number(left: Node, right: Node) -> bool:
+    """Whether two neighbours stand as `3,5` does."""
+    return (
+        right.start == left.end + 1
+        and not (left.style or right.style)
+        and left.value[-1:].isdigit()
+        and right.value[:1].isdigit()
+    )
+
+
+def _list(items: list[Node], in_flow: bool) -> list[Node]:
+    if not in_flow:
+        return items
+    # [1,5, 2,5] and [0,05] are decimal commas; [1,5,2,5] is four numbers.
+    spaced = any(
+        right.source.text[left.end : left.end + 2] == ", " for left, right in pairwise(items)
+    )
+    for left, right in pairwise(items):
+        if (
+            _splits_number(left, right)
+            and _WHOLE.fullmatch(left.value)
+            and _DECIMALS.fullmatch(right.value)
+            and (spaced or re.match(r"0\d", right.value))
+        ):
+            advice = f"{DECIMAL_POINT} If these are two values, put a space after the comma."
+            raise left.source.error(
+                left.start, right.end, "this looks like a decimal comma", advice
+            )
+    return items
+
+
+def _mapping(children: list[Node], in_flow: bool) -> dict[str, tuple[Node, Node]]:
+    pairs: dict[str, tuple[Node, Node]] = {}
+    merged: dict[str, tuple[Node, Node]] = {}
+    previous = None
+    for key, value in zip(children[::2], children[1::2], strict=True):
+        name = key.text("a key").strip()
+        if in_flow and value.value == "":
+            if previous and _splits_number(previous, key):
+                problem = "a decimal comma splits this number in two"
+                raise key.source.error(previous.end - 1, key.end, problem, DECIMAL_POINT)
+            if ":" in name or "=" in name:
+                problem = f"{quoted(name)} is read as a name without a value"
+                raise key.error(problem, "Write 'name: value', with a space after the colon.")
+        if name == "<<":
+            for part in value.value if isinstance(value.value, list) else [value]:
+                for inherited, pair in part.pairs("what '<<' merges", "<<: *name").items():
+                    merged.setdefault(inherited, pair)
+        elif name in pairs:
+            first, _ = key.source.locate(pairs[name][0].start)
+            problem = f"duplicate key {quoted(name)}: it is also on line {first}"
+            raise key.error(problem, "Keep one of them.")
+        else:
+            pairs[name] = key, value
+        previous = value
+    return merged | pairs if merged else pairs

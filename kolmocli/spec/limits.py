@@ -1,0 +1,16 @@
+"""Limits on what is read, set well above real use. docs/model-format.md lists them."""
+
+FILE_BYTES = 4 * 2**20
+YAML_DEPTH = 20
+YAML_NODES = 250_000  # with aliases expanded
+STATES = 500
+TABLE_ROWS = 20_000
+NESTING = 100  # brackets, calls and conditionals as typed
+DEPTH = 150  # levels of an expression with its definitions written out
+FORMULA_SIZE = 250_000  # names, numbers and signs, with definitions written out
+MODEL_SIZE = 1_000_000
+CONSTANTS_SIZE = 50_000  # the same for all irrational parameter values together
+NUMBER_LENGTH = 400
+EXACT_BITS = 12_000  # below the 4,300 digits that Python converts between int and str
+EXPONENT = 10**6
+CYCLES = 1_000

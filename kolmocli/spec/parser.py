@@ -1,0 +1,263 @@
+"""The grammar of expressions: Python's precedence, with `^` for powers.
+
+Python's own parser would not do: it reserves `lambda` and `in`, merges look-alike names, rounds
+decimals to floats and overflows its stack on a sum of a few thousand terms.
+"""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import symengine
+
+from kolmocli.errors import InputError
+from kolmocli.spec import algebra, limits, syntax_errors, tokens
+from kolmocli.spec.algebra import MINUS_ONE, as_condition, as_number
+from kolmocli.spec.functions import FUNCTIONS, modulo
+from kolmocli.spec.nodes import Node
+from kolmocli.spec.symbols import Expr
+from kolmocli.spec.tokens import SUPERSCRIPTS, ExpressionError
+
+_RELATIONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
+_AFTER_FACTOR = frozenset({"*", "/", "+", "-", ")", ",", ""})
+_RAISED_DOT = re.compile(r"(?<![\w.^])[0-9]+·(?!10(?:\^|\*\*|[⁰¹²³⁴-⁹⁺⁻]))[0-9]+(?![0-9.])")
+_LEVELS_PER_NESTING = 12  # a generous count of the tree levels that one bracket or call can add
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """An expression or condition, with bounds on its size and depth when written out."""
+
+    expression: Expr
+    size: int
+    depth: int
+
+
+class Parser:
+    """Reads one expression. `atoms` holds the meaning of names, and of numbers met before."""
+
+    def __init__(
+        self, node: Node, role: str, atoms: dict[str, Expr], definitions: Mapping[str, Parsed]
+    ) -> None:
+        self.node, self.role, self.atoms, self.definitions = node, role, atoms, definitions
+        self.words = [*tokens.tokenise(node.text(role)), "", ""]
+        self.exponents: list[Expr] = []  # those that are not plain numbers
+        self.at = 0
+        self.growth = 0  # the size that definitions and lowered functions add to the words
+        self.nesting = self.deepest = self.depth_of_definitions = 0
+
+    def parse(self) -> Parsed:
+        text = self.node.value
+        if not self.words[0] or (self.node.is_null and self.words[0] not in self.atoms):
+            raise self.node.error(f"{self.role} is empty", "Write a number or an expression.")
+        if "·" in text and (dot := _RAISED_DOT.search(text)):
+            problem = f"'·' between digits may be a decimal point or a product, in {self.role}"
+            raise self.node.error(problem, "Write '.' or '*'.", dot.span())
+        self._grow(0)
+        value = self._expression()
+        if self.words[self.at]:
+            raise self._unexpected(after_value=True)
+        depth = _LEVELS_PER_NESTING * self.deepest + self.depth_of_definitions
+        if depth > limits.DEPTH and (depth := algebra.measure(value)[1]) > limits.DEPTH:
+            raise self.node.error(
+                f"{self.role} nests deeper than the limit of {limits.DEPTH} levels, "
+                "with its definitions written out",
+                "Simplify it.",
+            )
+        return Parsed(value, len(self.words) + self.growth, depth)
+
+    def _expression(self) -> Expr:
+        self._enter()
+        first = self.at
+        value = self._logic()
+        if self.words[self.at] == "if":
+            self.at += 1
+            start = self.at
+            condition = self._build(start, as_condition, self._logic())
+            if self.words[self.at] != "else":
+                raise self._error(start - 1, "'if' without 'else'", "Write 'a if test else b'.")
+            self.at += 1
+            otherwise = as_number(self._expression())
+            value = self._build(first, algebra.choose, condition, as_number(value), otherwise)
+        self.nesting -= 1
+        return value
+
+    def _logic(self) -> Expr:
+        """`or`, `and` and `not`, in one frame to spare the stack."""
+        words = self.words
+        alternatives: list[list[Expr]] = [[]]
+        while True:
+            first = self.at
+            while words[self.at] == "not":
+                self.at += 1
+            start = self.at
+            value = self._comparison()
+            joint = words[self.at]
+            if start == first and joint not in ("and", "or") and alternatives == [[]]:
+                return value
+            value = self._build(start, as_condition, value)
+            alternatives[-1].append(symengine.Not(value) if (start - first) % 2 else value)
+            if joint not in ("and", "or"):
+                return symengine.Or(*(symengine.And(*parts) for parts in alternatives))
+            self.at += 1
+            if joint == "or":
+                alternatives.append([])
+
+    def _comparison(self) -> Expr:
+        first = self.at
+        left = self._sum()
+        links = []
+        while (relation := self.words[self.at]) in _RELATIONS:
+            self.at += 1
+            before = self.at + self.growth
+            right = as_number(self._sum())
+            if self.words[self.at] in _RELATIONS:
+                self._grow(self.at + self.growth - before)
+            links.append(self._build(first, algebra.compare, as_number(left), relation, right))
+            left = right
+        return symengine.And(*links) if links else left
+
+    def _sum(self) -> Expr:
+        first = self.at
+        terms = [self._product([])]
+        while (sign := self.words[self.at]) in ("+", "-"):
+            self.at += 1
+            terms.append(self._product([MINUS_ONE] if sign == "-" else []))
+        if len(terms) == 1:
+            return terms[0]
+        return self._build(first, algebra.add, [as_number(term) for term in terms])
+
+    def _product(self, sign: list[Expr]) -> Expr:
+        words, atoms = self.words, self.atoms
+        first, before = self.at, self.at + self.growth
+        factors: list[Expr] = []
+        operator = "*"
+        while True:
+            start = self.at
+            # Most factors are a lone name or number.
+            value = atoms.get(words[start])
+            if value is not None and words[start + 1] in _AFTER_FACTOR:
+                self.at += 1
+            else:
+                value = self._factor()
+                if not (factors or sign or words[self.at] in ("*", "/", "%")):
+                    return value
+                value = as_number(value)
+            if operator == "*":
+                factors.append(value)
+            elif operator == "/":
+                factors.append(self._build(start, algebra.reciprocal, value))
+            else:
+                self._grow(self.at + self.growth - before)
+                dividend = self._build(first, algebra.multiply, factors)
+                factors = [self._build(first, modulo, dividend, value)]
+                self.depth_of_definitions += 4
+            operator = words[self.at]
+            if operator not in ("*", "/", "%"):
+                factors += sign
+                if len(factors) == 1:
+                    return factors[0]
+                return self._build(first, algebra.multiply, factors)
+            self.at += 1
+
+    def _factor(self) -> Expr:
+        words, negative = self.words, False
+        while words[self.at] in ("+", "-"):
+            negative ^= words[self.at] == "-"
+            self.at += 1
+        first = self.at
+        value = self._atom()
+        word = words[self.at]
+        if word == "^":
+            self.at += 1
+            self._enter()
+            exponent = as_number(self._factor())
+            self.nesting -= 1
+            if not exponent.is_Number and value != symengine.E:
+                self.exponents.append(exponent)
+            value = self._build(first, algebra.power, as_number(value), exponent)
+        elif word and word[0] in SUPERSCRIPTS:
+            if not tokens.SIGNED_NUMBER.fullmatch(tokens.lowered(word)):
+                raise self._unexpected(after_value=True)
+            self.at += 1
+            exponent = self._build(first, tokens.number, tokens.lowered(word))
+            value = self._build(first, algebra.power, as_number(value), exponent)
+        return -as_number(value) if negative else value
+
+    def _atom(self) -> Expr:
+        first = self.at
+        word = self.words[first]
+        self.at += 1
+        if word == "(":
+            value = self._expression()
+            self._close(first)
+            return value
+        if word in FUNCTIONS and self.words[self.at] == "(":
+            return self._call(word)
+        name = tokens.folded(word)
+        if name in self.atoms:
+            return self.atoms[name]
+        if name in self.definitions:
+            parsed = self.definitions[name]
+            self._grow(parsed.size)
+            self.depth_of_definitions = max(self.depth_of_definitions, parsed.depth)
+            return parsed.expression
+        if tokens.NUMBER.fullmatch(word):
+            value = self.atoms[word] = self._build(first, tokens.number, word)
+            return value
+        self.at = first
+        raise self._unexpected(after_value=False)
+
+    def _call(self, name: str) -> Expr:
+        first, before = self.at - 1, self.at + self.growth
+        function = FUNCTIONS[name]
+        arguments: list[Expr] = []
+        while not arguments or self.words[self.at] == ",":
+            self.at += 1
+            arguments.append(as_number(self._expression()))
+        self._close(first + 1)
+        count = len(arguments)
+        if count != (function.arguments or max(count, 2)):
+            raise self._error(first, *syntax_errors.wrong_count(name, function.arguments, count))
+        copies = function.copies if function.arguments else 2 ** (count - 1).bit_length()
+        self._grow((copies - 1) * (self.at + self.growth - before))
+        return self._build(first, function.build, *arguments)
+
+    def _close(self, opening: int) -> None:
+        if not self.words[self.at]:
+            raise self._error(opening, "this '(' is never closed", "Add the missing ')'.")
+        if self.words[self.at] != ")":
+            raise self._unexpected(after_value=True)
+        self.at += 1
+
+    def _enter(self) -> None:
+        self.nesting += 1
+        self.deepest = max(self.deepest, self.nesting)
+        if self.nesting > limits.NESTING:
+            problem = f"nesting deeper than the limit of {limits.NESTING}"
+            raise self._error(self.at, problem, "For many cases in time, use a 'forcing' table.")
+
+    def _grow(self, size: int) -> None:
+        self.growth += size
+        if self.growth + len(self.words) > limits.FORMULA_SIZE:
+            raise self.node.error(
+                f"{self.role} grows past the limit of {limits.FORMULA_SIZE:,} names, numbers and "
+                "signs when its definitions and functions are written out",
+                "Look for definitions, or abs, min and max, that are used within each other.",
+            )
+
+    def _build(self, first: int, build: Callable[..., Expr], *arguments: object) -> Expr:
+        """Run an operation, and blame the words from `first` on if it fails."""
+        try:
+            return build(*arguments)
+        except ExpressionError as error:
+            raise self._error(first, error.problem, error.advice, self.at - 1) from None
+
+    def _unexpected(self, *, after_value: bool) -> InputError:
+        names = [name for name in (*self.atoms, *self.definitions) if tokens.NAME.match(name)]
+        explain = syntax_errors.after_value if after_value else syntax_errors.in_place_of_value
+        return self._error(*explain(self.words, self.at, names))
+
+    def _error(self, first: int, problem: str, advice: str, last: int = 0) -> InputError:
+        span = tokens.span(self.node.value, first, max(first, last))
+        return self.node.error(f"{problem} in {self.role}", advice, span)

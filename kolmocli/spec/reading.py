@@ -1,0 +1,211 @@
+"""A model file to a checked `Model`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import cast, get_args
+
+import symengine
+
+from kolmocli.errors import InputError, Notice
+from kolmocli.spec import limits, tokens
+from kolmocli.spec.configuring import UNUSED_LOG_STATES, log_states_under
+from kolmocli.spec.decoding import decode, read_bytes
+from kolmocli.spec.document import read_document
+from kolmocli.spec.header import Header, read_header
+from kolmocli.spec.messages import quoted
+from kolmocli.spec.model import Equations, Formula, Method, Model, Settings
+from kolmocli.spec.nodes import Node
+from kolmocli.spec.rows import Rows
+from kolmocli.spec.scope import Scope, check_names, names_in
+from kolmocli.spec.settings import Blame, check_exponents, follow_rules, order_rules
+from kolmocli.spec.symbols import EPSILON, PERIOD, TIME, Expr, state_symbol
+from kolmocli.spec.tables import Forcing
+
+Entries = Mapping[str, tuple[Node, Node]]
+
+_DECLARING = {
+    "state": "{x: 1, y: 0.5}",
+    "parameters": "{r: 2, K: 100}",
+    "forcing": "temp: {values: [3, 9, 18, 10]}",
+    "definitions": "season: sin(2*pi*t/period)",
+}
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Read a model file, in YAML or JSON. Its tables are found relative to it."""
+    file = Path(path)
+    model = loads(read_bytes(file), origin=os.fspath(path), folder=file.parent)
+    return replace(model, files=(file, *model.files))
+
+
+def loads(text: str | bytes, *, origin: str = "<text>", folder: Path | None = None) -> Model:
+    """Read a model from text. Its tables are found relative to `folder`, or to the current one."""
+    header = read_header(read_document(decode(text, origin), origin))
+    declared = _declarations(header)
+    states, parameters = tuple(declared["state"]), tuple(declared["parameters"])
+    scope = Scope(states, parameters, declared["forcing"])
+    definitions = scope.define(declared["definitions"])
+
+    def blame(formula: Formula, problem: str, advice: str) -> InputError:
+        return scope.nodes[formula].error(problem, advice)
+
+    settings, floats = _settings(header, declared, scope, blame)
+    rows = _rows(header, declared["state"], scope)
+    period = floats.get(PERIOD)
+    if period is None:
+        _require_no_time(rows.formulas, declared["forcing"], blame)
+    forcing = Forcing(settings.values.get(PERIOD), header.time_unit, folder or Path())
+    tables = tuple(forcing.read(name, node) for name, (_, node) in declared["forcing"].items())
+    notices = rows.notices + forcing.notices
+    fixed = settings.values.keys() - map(state_symbol, range(len(states)))
+    exponents = {e: formula for e, formula in scope.exponents.items() if e.free_symbols <= fixed}
+    check_exponents(exponents, settings.values, blame)
+    method, mixed = _method(header, rows, notices)
+    used = _used_definitions(definitions, rows.formulas)
+    columns = rows.columns()
+    equations = Equations(
+        states=states,
+        parameters=parameters,
+        tables=tables,
+        sources=tuple(name for _, name, _ in columns),
+        drift=tuple(symengine.Add(*rows.drift[index]) for index in range(len(states))),
+        noise={
+            (i, j): term for j, (*_, column) in enumerate(columns) for i, term in column.items()
+        },
+        stratonovich_sources=frozenset(
+            j for j, (key, *_) in enumerate(columns) if header.stratonovich and key[0] != "reaction"
+        ),
+        formulas=(*used.values(), *rows.formulas),
+        definitions={name: scope.definitions[tokens.folded(name)] for name in definitions},
+        exponents=exponents,
+        wording=(*((name, formula.text) for name, formula in definitions.items()), *rows.wording),
+    )
+    return Model(
+        name=header.name or ("model" if origin[:1] in "<-" else Path(origin).stem),
+        description=header.description,
+        source=header.source,
+        time_unit=header.time_unit,
+        origin=origin,
+        files=tuple(forcing.files),
+        equations=equations,
+        method=method,
+        log_states=log_states_under(method, states, mixed),
+        cycles=header.cycles,
+        period=period,
+        epsilon=floats[EPSILON],
+        parameters={name: floats[symbol] for name, symbol in settings.symbols.items()},
+        start=tuple(floats[state_symbol(index)] for index in range(len(states))),
+        notices=tuple(notices),
+        settings=replace(settings, mixed_log_states=mixed),
+    )
+
+
+def _declarations(header: Header) -> dict[str, Entries]:
+    declared: dict[str, Entries] = {
+        key: header.fields[key].pairs(f"'{key}'", example) if key in header.fields else {}
+        for key, example in _DECLARING.items()
+    }
+    section = header.fields.get("state", header.root)
+    if not declared["state"]:
+        advice = "List them with their start values, as in 'state: {x: 1}'."
+        raise section.error("the model has no states", advice)
+    if len(declared["state"]) > limits.STATES:
+        problem = f"{len(declared['state']):,} states are more than the limit of {limits.STATES}"
+        raise section.error(problem, "Merge some of them.")
+    check_names(declared)
+    return declared
+
+
+def _settings(
+    header: Header, declared: Mapping[str, Entries], scope: Scope, blame: Blame
+) -> tuple[Settings, dict[Expr, float]]:
+    values: dict[Expr, Expr] = {EPSILON: symengine.Integer(1)}
+    floats: dict[Expr, float] = {EPSILON: 1.0}
+    rules: dict[Expr, Formula] = {}
+    symbols: dict[str, dict[str, Expr]] = {"parameters": {}, "state": {}}
+    for section, role in (("parameters", "the parameter"), ("state", "the start value of")):
+        for name, (_, node) in declared[section].items():
+            symbol = symbols[section][name] = scope.atoms[tokens.folded(name)]
+            text = node.value
+            # Plain numbers skip the parser: a community matrix has thousands of them.
+            if isinstance(text, str) and tokens.SIGNED_NUMBER.fullmatch(text):
+                try:
+                    values[symbol], floats[symbol] = tokens.number(text), float(text) + 0.0
+                except tokens.ExpressionError as error:
+                    raise node.error(f"{error.problem} in {role} {name}", error.advice) from None
+            else:
+                rules[symbol] = scope.formula(node, f"{role} {name}")
+    for key, symbol, role in (("period", PERIOD, "the period"), ("epsilon", EPSILON, "epsilon")):
+        if key in header.fields:
+            rules[symbol] = scope.formula(header.fields[key], role)
+
+    def name_of(symbol: Expr) -> str:
+        names = (name for name, meaning in scope.atoms.items() if meaning == symbol)
+        return str(symbol) if symbol in (PERIOD, EPSILON) else next(names)
+
+    rules = order_rules(rules, values, frozenset(symbols["state"].values()), name_of, blame)
+    floats.update(follow_rules(rules, values, blame))
+    following = {s: formula for s, formula in rules.items() if formula.expression.free_symbols}
+    return Settings(values, following, symbols["parameters"], ()), floats
+
+
+def _rows(header: Header, states: Entries, scope: Scope) -> Rows:
+    rows, fields = Rows(tuple(states), scope), header.fields
+    if "f" in fields:
+        rows.read_drift(fields["f"])
+    for key in ("g", "diffusion"):
+        if key in fields:
+            rows.read_noise(fields[key], key)
+    if "reactions" in fields:
+        rows.read_reactions(fields["reactions"])
+    for index, (name, (key_node, _)) in enumerate(states.items()):
+        if index not in rows.drift:
+            also = ", and no reaction changes it" if "reactions" in fields else ""
+            raise key_node.error(
+                f"the state {quoted(name)} has no row under 'f'{also}",
+                f"Add its drift there ('{name}: ...'). A constant belongs under 'parameters'.",
+            )
+    return rows
+
+
+def _require_no_time(formulas: list[Formula], tables: Entries, blame: Blame) -> None:
+    advice = "Add 'period: ...', the time after which the coefficients repeat."
+    for name, (key, _) in tables.items():
+        raise key.error(f"the table {quoted(name)} needs a period, but the model has none", advice)
+    for formula in formulas:
+        if used := formula.expression.free_symbols & {TIME, PERIOD}:
+            what = "depends on time" if TIME in used else "uses the period"
+            raise blame(formula, f"{formula.role} {what}, but the model has no period", advice)
+
+
+def _method(header: Header, rows: Rows, notices: list[Notice]) -> tuple[Method, tuple[str, ...]]:
+    stated, listing = header.fields.get("method"), header.fields.get("log_states")
+    method = cast(Method, stated.choice("method", get_args(Method))) if stated else "pnoa"
+    entries: list[Node] = []
+    if listing and not listing.is_null:
+        single = isinstance(listing.value, str) and "," not in listing.value
+        entries = [listing] if single else listing.items("'log_states'", "[E, I]")
+    chosen = sorted({rows.state_index(entry, "'log_states'") for entry in entries})
+    if stated and method == "mixed" and not chosen:
+        advice = "List the log-normal states, as in 'log_states: [I]'."
+        raise stated.error("the method 'mixed' needs 'log_states'", advice)
+    if listing and chosen and method != "mixed":
+        if not stated:
+            raise listing.error("'log_states' needs 'method: mixed'", "Add that line.")
+        message = f"{listing.place}: 'log_states' has no effect unless the method is 'mixed'."
+        notices.append(Notice(UNUSED_LOG_STATES, message))
+    return method, tuple(rows.states[index] for index in chosen)
+
+
+def _used_definitions(
+    definitions: Mapping[str, Formula], rows: list[Formula]
+) -> dict[str, Formula]:
+    if not definitions:
+        return {}
+    wanted = {name for formula in rows for name in names_in(formula.text)}
+    for name, formula in reversed(list(definitions.items())):
+        if tokens.folded(name) in wanted:
+            wanted.update(names_in(formula.text))
+    return {name: formula for name, formula in definitions.items() if tokens.folded(name) in wanted}

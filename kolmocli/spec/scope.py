@@ -1,0 +1,146 @@
+"""What each name means in a model, and the reading of expressions under those meanings."""
+
+from collections.abc import Iterable, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+import symengine
+
+from kolmocli.spec import limits, tokens
+from kolmocli.spec.algebra import as_condition, as_number
+from kolmocli.spec.functions import FUNCTIONS
+from kolmocli.spec.messages import quoted
+from kolmocli.spec.model import Equations, Formula, Model
+from kolmocli.spec.nodes import Node
+from kolmocli.spec.parser import Parsed, Parser
+from kolmocli.spec.symbols import (
+    EPSILON,
+    PERIOD,
+    TIME,
+    Expr,
+    parameter_symbol,
+    state_symbol,
+    table_symbol,
+)
+
+_RESERVED = {"t": TIME, "pi": symengine.pi, "period": PERIOD}
+_UNLESS_DECLARED = {
+    **dict.fromkeys(("theta", "θ"), PERIOD),
+    **dict.fromkeys(("epsilon", "eps", "ε", "ϵ"), EPSILON),
+    "e": symengine.E,
+}
+
+
+class Scope:
+    def __init__(
+        self,
+        states: Iterable[str] = (),
+        parameters: Iterable[str] = (),
+        tables: Iterable[str] = (),
+        definitions: Mapping[str, Parsed] | None = None,
+    ) -> None:
+        self.definitions = {tokens.folded(name): p for name, p in (definitions or {}).items()}
+        self.atoms = {k: v for k, v in _UNLESS_DECLARED.items() if k not in self.definitions}
+        self.atoms.update(_RESERVED)
+        for names, symbol in (
+            (states, state_symbol),
+            (parameters, parameter_symbol),
+            (tables, table_symbol),
+        ):
+            self.atoms.update({tokens.folded(name): symbol(i) for i, name in enumerate(names)})
+        self.exponents: dict[Expr, Formula] = {}
+        self.nodes: dict[Formula, Node] = {}
+        self._size = 0
+
+    @classmethod
+    def of(cls, equations: Equations) -> "Scope":
+        tables = [table.name for table in equations.tables]
+        return cls(equations.states, equations.parameters, tables, equations.definitions)
+
+    def parse(self, node: Node, role: str) -> tuple[Parsed, Formula]:
+        parser = Parser(node, role, self.atoms, self.definitions)
+        parsed = parser.parse()
+        self._size += parsed.size
+        if self._size > limits.MODEL_SIZE:
+            raise node.error(
+                f"the model grows past the limit of {limits.MODEL_SIZE:,} names, numbers and signs "
+                "when its definitions are written out",
+                "Simplify the definitions that are used most often.",
+            )
+        formula = Formula(role, node.value.strip(), node.place, as_number(parsed.expression))
+        self.nodes[formula] = node
+        for exponent in parser.exponents:
+            self.exponents.setdefault(exponent, formula)
+        return parsed, formula
+
+    def formula(self, node: Node, role: str) -> Formula:
+        return self.parse(node, role)[1]
+
+    def define(self, entries: Mapping[str, tuple[Node, Node]]) -> dict[str, Formula]:
+        """Read definitions given in any order; the result has each after those that it uses."""
+        declared = {tokens.folded(name): name for name in entries}
+        uses = {}
+        for key, name in declared.items():
+            self.atoms.pop(key, None)
+            text = entries[name][1].text(f"the definition of {name}")
+            uses[name] = [declared[used] for used in names_in(text) if used in declared]
+        try:
+            order = list(TopologicalSorter(uses).static_order())
+        except CycleError as error:
+            cycle = error.args[1][::-1]
+            raise entries[cycle[0]][1].error(
+                f"a cycle of definitions: {chain(cycle)}",
+                "Write one of them without the others, or make it a state.",
+            ) from None
+        formulas = {}
+        for name in order:
+            parsed, formulas[name] = self.parse(entries[name][1], f"the definition of {name}")
+            self.definitions[tokens.folded(name)] = parsed
+        return formulas
+
+
+def read_condition(text: str, model: Model) -> Expr:
+    """A condition in a model's names. A constant one is symengine's true or false."""
+    node = Node.of_option(text, "condition")
+    expression = Scope.of(model.equations).parse(node, "the condition")[0].expression
+    try:
+        return as_condition(expression)
+    except tokens.ExpressionError as error:
+        raise node.error(error.problem, error.advice) from None
+
+
+def names_in(text: str) -> list[str]:
+    """The words of an expression other than the functions that it calls."""
+    words = tokens.tokenise(text)
+    return [
+        tokens.folded(word)
+        for word, following in zip(words, [*words[1:], ""], strict=False)
+        if not (following == "(" and word in FUNCTIONS)
+    ]
+
+
+def chain(names: list[str]) -> str:
+    return " -> ".join(names if len(names) <= 10 else [*names[:8], "...", names[-1]])
+
+
+def check_names(sections: Mapping[str, Mapping[str, tuple[Node, Node]]]) -> None:
+    """Refuse names that are malformed, reserved or declared twice."""
+    seen: dict[str, str] = {}
+    for section, entries in sections.items():
+        for name, (key, _) in entries.items():
+            if not tokens.NAME.fullmatch(name):
+                raise key.error(
+                    f"{quoted(name)} under '{section}' is not a valid name",
+                    "Use letters, digits and '_', and start with a letter.",
+                )
+            if name in _RESERVED or name in tokens.KEYWORDS or name == "π":
+                advice = "Choose another name."
+                if name == "period":
+                    advice = "Give the period at the top level, without indentation."
+                raise key.error(f"the name {quoted(name)} is reserved", advice)
+            spelling = tokens.folded(name)
+            if spelling in seen:
+                raise key.error(
+                    f"{quoted(name)} is declared under '{seen[spelling]}' and under '{section}'",
+                    "Rename or remove one of them.",
+                )
+            seen[spelling] = section

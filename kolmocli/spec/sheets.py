@@ -1,0 +1,169 @@
+"""CSV files as spreadsheets save them: any delimiter, a title above the header, blank rows."""
+
+import contextlib
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from kolmocli.errors import InputError
+from kolmocli.spec import limits, numerals
+from kolmocli.spec.decoding import decode, read_bytes
+from kolmocli.spec.messages import harmless, listed, quoted, suggestion
+from kolmocli.spec.nodes import Node, Source
+from kolmocli.spec.tokens import folded
+
+_DELIMITERS = "\t;,| "  # in order of preference: a comma may also be a decimal mark
+_PREAMBLE = 200  # rows within which the header must stand
+_DECLARATION = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|annual):?", re.IGNORECASE)
+
+
+class Row(NamedTuple):
+    start: int  # its place in the text
+    end: int
+    cells: list[str]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A header and the rows below it. Columns are found by title, in any letter case."""
+
+    source: Source
+    delimiter: str
+    header: tuple[str, ...]
+    heading: Row
+    rows: tuple[Row, ...]
+
+    def index(self, title: str) -> int:
+        found = [i for i, name in enumerate(self.header) if name == title.strip()]
+        found = found or [i for i, name in enumerate(self.header) if _plain(name) == _plain(title)]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            problem, advice = f"more than one column is called {quoted(title)}", "Rename one."
+        else:
+            problem = f"there is no column {quoted(title)}"
+            advice = suggestion(title, self.header, f"Use one of {listed(self.header)}.")
+        raise self.source.error(self.heading.start, self.heading.end, problem, advice)
+
+    def cells(self, title: str) -> list[Node]:
+        """A column's cells, each with its text as `value` and able to point at itself."""
+        index = self.index(title)
+        return [self._cell(row, index) for row in self.rows]
+
+    def numbers(self, title: str) -> list[Fraction]:
+        """A column's exact numbers, written with a decimal point or a decimal comma."""
+        others = (cell for row in self.rows for cell in row.cells)
+        return numerals.read_column(self.cells(title), title, others, self.delimiter)
+
+    def _cell(self, row: Row, index: int) -> Node:
+        text, start = self.source.text, row.start
+        for before in row.cells[:index]:
+            start = max(start, text.find(before, start, row.end) + len(before))
+            start = max(start, text.find(self.delimiter, start, row.end) + 1)
+        value = row.cells[index] if index < len(row.cells) else ""
+        start = max(start, text.find(value, start, row.end))
+        return Node(self.source, value, start, start + len(value), None)
+
+
+def read_sheet(path: Path, titles: Sequence[str] = ()) -> Sheet:
+    """Read a CSV file. Its header is the row that holds `titles`, or the one above the data."""
+    source = Source(str(path), decode(read_bytes(path), str(path)))
+    declared = _DECLARATION.match(source.text)
+    begin = declared.end() if declared else 0
+    options = declared[1] if declared and declared[1] in _DELIMITERS else _DELIMITERS
+    samples = {d: _sample(source, begin, d) for d in options}
+    delimiter, position = _layout(samples, titles) or _layout(samples, ()) or (options[0], 0)
+    rows = list(islice(_rows(source, begin, delimiter), position, position + limits.TABLE_ROWS + 2))
+    if not rows:
+        raise InputError(f"{harmless(str(path))} is empty. It needs a header and rows of values.")
+    heading, *body = rows
+    if len(body) > limits.TABLE_ROWS:
+        problem = f"more rows than the limit of {limits.TABLE_ROWS:,}"
+        raise source.error(body[-1].start, body[-1].end, problem, "Use fewer rows.")
+    if not titles and all(numerals.is_number(cell) for cell in heading.cells if cell):
+        problem = "the table has no header"
+        raise source.error(heading.start, heading.end, problem, "Add a row of column titles.")
+    sheet = Sheet(source, delimiter, tuple(heading.cells), heading, tuple(body))
+    for title in titles:
+        sheet.index(title)
+    for row in body:
+        if len(row.cells) > len(heading.cells):
+            raise source.error(
+                row.start,
+                row.end,
+                f"this row has {len(row.cells)} cells, but the header has {len(heading.cells)}",
+                "Give every column a title. With decimal commas, separate the cells with ';'.",
+            )
+        if _SUMMARY.fullmatch(row.cells[0]):
+            raise source.error(row.start, row.end, "a summary row among the data", "Remove it.")
+    return sheet
+
+
+def _plain(title: str) -> str:
+    return " ".join(folded(title).casefold().replace("_", " ").split())
+
+
+def _rows(source: Source, begin: int, delimiter: str) -> Iterator[Row]:
+    """The rows that are neither blank nor comments, without their trailing empty cells."""
+    stream = io.StringIO(source.text)
+    start = stream.seek(begin)
+    reader = csv.reader(iter(stream.readline, ""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for raw in reader:
+            cells = [cell.strip() for cell in raw]
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells and not source.text.startswith("# ", start):
+                if source.text.count('"', start, stream.tell()) % 2 and "\n" in raw[-1]:
+                    raise csv.Error
+                yield Row(start, stream.tell(), cells)
+            start = stream.tell()
+    except csv.Error:
+        problem = "a quote in this row is never closed, or a cell is far too long"
+        raise source.error(start, stream.tell(), problem, "Save the file again as CSV.") from None
+
+
+def _sample(source: Source, begin: int, delimiter: str) -> list[list[str]]:
+    sample = []
+    # Under a wrong delimiter the quotes may not pair up; the right one reports a real fault.
+    with contextlib.suppress(InputError):
+        for row in islice(_rows(source, begin, delimiter), _PREAMBLE):
+            sample.append(row.cells)
+    return sample
+
+
+def _layout(samples: dict[str, list[list[str]]], titles: Sequence[str]) -> tuple[str, int] | None:
+    """The delimiter and the header's row: those under which the rows below fit it best."""
+    wanted = {_plain(title) for title in titles}
+    candidates = []
+    for preference, (delimiter, rows) in enumerate(samples.items()):
+        if wanted:
+            matches = (i for i, row in enumerate(rows) if wanted <= set(map(_plain, row)))
+            position = next(matches, None)
+            # A title line may repeat a column's name; the header is the last such row.
+            position = max(matches, default=position) if len(wanted) == 1 else position
+        else:
+            position = _above_data(rows)
+        if position is not None:
+            width, below = len(rows[position]), rows[position + 1 :]
+            numeric = sum(any(map(numerals.is_number, r)) for r in below if len(r) <= width)
+            candidates.append((numeric / (len(below) or 1), -preference, delimiter, position))
+    return max(candidates)[2:] if candidates else None
+
+
+def _above_data(rows: list[list[str]]) -> int | None:
+    for position, row in enumerate(rows):
+        filled = [cell for cell in row if cell]
+        # "Exported, 2024" above a table is not yet its data, unless the next row is like it.
+        if any(map(numerals.is_number, filled)) and all(
+            any(map(numerals.is_number, later)) for later in rows[position + 1 : position + 3]
+        ):
+            return max(position - 1, 0)
+    return None
