@@ -1,0 +1,27 @@
+"""Read numbers off an imported model."""
+
+import numpy as np
+
+from kolmocli.api.import_sbml import import_sbml
+from kolmocli.spec.symbols import TIME, state_symbol
+
+
+def coefficients(model, state=None, t=0.0):
+    """The drift, and the rate at which noise adds covariance, at `state` (default: the start)."""
+    point = {state_symbol(i): x for i, x in enumerate(model.start if state is None else state)}
+    point = {**model.exact, **point, TIME: t}
+    equations = model.equations
+
+    def value(expression):
+        return float(expression.subs(point))
+
+    noise = np.zeros((len(model.states), len(equations.sources)))
+    for place, entry in equations.noise.items():
+        noise[place] = value(entry)
+    return np.array([value(each) for each in equations.drift]), model.epsilon * noise @ noise.T
+
+
+def imported(data, **options):
+    """The model, and the codes of its warnings."""
+    result = import_sbml(data, **options)
+    return result.model, {notice.code for notice in result.warnings}
