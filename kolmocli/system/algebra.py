@@ -1,0 +1,137 @@
+"""Small symbolic operations that symengine lacks."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+
+import symengine
+from symengine import Add, Mul, Piecewise, Pow
+
+from kolmocli.spec.algebra import substitute
+from kolmocli.spec.constants import to_float as nearest_float
+from kolmocli.spec.symbols import Expr
+from kolmocli.spec.tokens import ExpressionError
+
+RELATIONS = (symengine.StrictLessThan, symengine.LessThan, symengine.Equality, symengine.Unequality)
+_MOST_TERMS = 5000
+
+
+def to_float(constant: Expr) -> float:
+    """The value of a symbol-free expression; NaN if it has no real one."""
+    try:
+        return float(constant)
+    except (TypeError, RuntimeError, ArithmeticError):
+        return math.nan
+
+
+def settle(expression: Expr, values: Mapping[Expr, Expr]) -> Expr | None:
+    """The expression with values put in; None if that leaves a function's domain."""
+    try:
+        return substitute(expression, values)
+    except ExpressionError:
+        return None
+
+
+def exact_value(constant: Expr, values: Mapping[Expr, Expr]) -> float:
+    """The float nearest to a function of the parameters; NaN if it has no real value."""
+    try:
+        return nearest_float(substitute(constant, values))
+    except ExpressionError:
+        return math.nan
+
+
+def branches(piecewise: Expr) -> list[tuple[Expr, Expr]]:
+    """The (value, condition) pairs of a Piecewise."""
+    arguments = piecewise.args
+    return list(zip(arguments[::2], arguments[1::2], strict=True))
+
+
+def parts(expressions: Iterable[Expr]) -> Iterator[Expr]:
+    """Every distinct subexpression, once."""
+    seen = set()
+    pending = list(expressions)
+    while pending:
+        part = pending.pop()
+        if part not in seen:
+            seen.add(part)
+            pending += part.args
+            yield part
+
+
+def difference(left: Expr, right: Expr) -> Expr:
+    """left − right with the sign carried into a sum, so that equal terms cancel."""
+    return left + (Add(*[-term for term in right.args]) if isinstance(right, Add) else -right)
+
+
+def divide(expression: Expr, state: Expr) -> Expr:
+    """expression/state, cancelled term by term, so that it stays finite as the state underflows."""
+    cancelled = _cancel(expression, state)
+    return expression / state if cancelled is None else cancelled
+
+
+def _cancel(expression: Expr, state: Expr) -> Expr | None:
+    """The quotient, or None if the state cancels nowhere in it."""
+    if _is_power_of(expression, state):
+        return expression / state
+    if isinstance(expression, Mul):
+        factors = expression.args
+        if any(_is_power_of(factor, state) for factor in factors):
+            return expression / state
+        for index, factor in enumerate(factors):
+            if (cancelled := _cancel(factor, state)) is not None:
+                return Mul(*factors[:index], cancelled, *factors[index + 1 :])
+    elif isinstance(expression, Add | Piecewise):
+        summed = isinstance(expression, Add)
+        terms = expression.args if summed else expression.args[::2]
+        found = [_cancel(term, state) for term in terms]
+        if any(term is not None for term in found):
+            new = [a / state if b is None else b for a, b in zip(terms, found, strict=True)]
+            return Add(*new) if summed else Piecewise(*zip(new, expression.args[1::2], strict=True))
+    return None
+
+
+def _is_power_of(factor: Expr, state: Expr) -> bool:
+    if isinstance(factor, Pow):
+        base, exponent = factor.args
+        return bool(base == state and not exponent.is_negative)
+    return bool(factor == state)
+
+
+def differentiate(expression: Expr, symbol: Expr) -> Expr:
+    """The derivative between jumps: floors count as constants."""
+    derivative = expression.diff(symbol)
+    if not derivative.atoms(symengine.Derivative):
+        return derivative
+    floors = {part: symengine.Dummy() for part in expression.atoms(symengine.floor)}
+    return expression.xreplace(floors).diff(symbol).xreplace({b: a for a, b in floors.items()})
+
+
+def is_zero(expression: Expr) -> bool:
+    """Whether the expression is shown to vanish identically. False means not shown."""
+    if expression.is_Number:
+        return bool(expression == 0)
+    if isinstance(expression, Piecewise):
+        return all(is_zero(value) for value in expression.args[::2])
+    if isinstance(expression, Mul):
+        return any(is_zero(factor) for factor in expression.args)
+    if isinstance(expression, Pow):
+        return bool(expression.args[1].is_positive) and is_zero(expression.args[0])
+    if isinstance(expression, Add):
+        if all(is_zero(term) for term in expression.args):
+            return True
+        return _expanded_terms(expression, {}) <= _MOST_TERMS and expression.expand() == 0
+    return False
+
+
+def _expanded_terms(expression: Expr, known: dict[Expr, int]) -> int:
+    """An upper bound on the work of `expand`, which cannot be interrupted."""
+    if expression not in known:
+        count = 1
+        if isinstance(expression, Add | Mul):
+            counts = [_expanded_terms(part, known) for part in expression.args]
+            count = sum(counts) if isinstance(expression, Add) else math.prod(counts)
+        elif isinstance(expression, Pow):
+            base, exponent = expression.args
+            power = min(abs(int(exponent)), 20) if exponent.is_Integer else 1
+            count = _expanded_terms(base, known) ** power
+        known[expression] = min(count, _MOST_TERMS + 1)
+    return known[expression]

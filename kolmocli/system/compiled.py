@@ -1,0 +1,184 @@
+"""What is compiled once for a set of equations, whatever the values of the parameters."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from kolmocli.arrays import Ints
+from kolmocli.spec.model import Equations, Model
+from kolmocli.spec.symbols import (
+    EPSILON,
+    PERIOD,
+    TIME,
+    Expr,
+    parameter_symbol,
+    state_symbol,
+    table_symbol,
+)
+from kolmocli.system.algebra import exact_value
+from kolmocli.system.constants import Constants
+from kolmocli.system.derivatives import directional, gradients
+from kolmocli.system.graph import CONSTANT, ONE, TIMED, VARYING, ZERO, Graph
+from kolmocli.system.lowering import ModelLowering
+from kolmocli.system.program import Program
+from kolmocli.system.seasons import Seasons, coefficients_of
+from kolmocli.system.signals import AT_SIDE, VALUE, Sampler, Signals
+from kolmocli.system.signs import remainders
+from kolmocli.system.symbolic import Working
+from kolmocli.system.tables import DEGREES, Interpolant, interpolate
+from kolmocli.system.thresholds import describe
+
+# Up to this many entries a matrix is picked whole from the work array, zeros included.
+_SMALL_MATRIX = 150
+
+
+class Layout:
+    """The nodes of a matrix, and the flat places of those nodes; None if all are listed."""
+
+    def __init__(self, entries: Mapping[tuple[int, int], int], shape: tuple[int, int]) -> None:
+        self.shape = rows, columns = shape
+        self.places: Ints | None = None
+        if rows * columns <= max(_SMALL_MATRIX, 2 * len(entries)):
+            self.nodes = [entries.get((i, j), ZERO) for i in range(rows) for j in range(columns)]
+        else:
+            self.nodes = list(entries.values())
+            self.places = np.array([i * columns + j for i, j in entries], dtype=np.intp)
+
+
+class Compiled:
+    """The graph of F and B in the states X. Programs are made from it as they are first needed.
+
+    It must not refer to the equations, whose lifetime bounds its own.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        log_states: tuple[str, ...],
+        eliminated: Mapping[int, Expr],
+        law_symbols: Sequence[Expr],
+    ) -> None:
+        self.working = working = Working(equations, log_states, eliminated)
+        self.graph = graph = Graph()
+        self.kept = np.array(working.kept, dtype=np.intp)
+        self.logs = np.array(working.logs, dtype=bool)
+        self.kept.flags.writeable = self.logs.flags.writeable = False
+        self.any_log, self.all_logs = any(working.logs), all(working.logs)
+        self.names = tuple(equations.states[i] for i in working.kept)
+        self._tables = equations.tables
+        self._interpolants: tuple[float, dict[int, Interpolant]] = (math.nan, {})
+
+        parameters = map(parameter_symbol, range(len(equations.parameters)))
+        symbols = {s: graph.leaf(s, CONSTANT) for s in (PERIOD, EPSILON, *parameters, *law_symbols)}
+        frozen = [graph.leaf(("typical", i), CONSTANT) for i in range(len(equations.states))]
+        self._leaves = [*symbols.values(), *frozen]
+        states = [graph.leaf(i, VARYING) for i in range(len(equations.states))]
+        symbols.update((state_symbol(i), node) for i, node in enumerate(states))
+        self._frozen = dict(zip(states, frozen, strict=True))
+        self.states = [states[i] for i in working.kept]
+        sides = {}
+        for table in (None, *range(len(equations.tables))):
+            node = graph.leaf((table, VALUE), TIMED)
+            symbols[TIME if table is None else table_symbol(table)] = node
+            sides[node] = graph.leaf((table, AT_SIDE), TIMED)
+
+        self.lower = lower = ModelLowering(graph, symbols, sides)
+        rates = [lower(rate) for rate in working.rates]
+        self.rates = Signals(graph, rates, self.states)
+        self.drift = [
+            graph.sum([a, lower(b)]) for a, b in zip(rates, working.ito_terms, strict=True)
+        ]
+        self.noise_entries = {place: lower(entry) for place, entry in working.noise.items()}
+        self.noise = Layout(self.noise_entries, (len(self.states), len(equations.sources)))
+        self.field = Signals(graph, [*self.drift, *self.noise_entries.values()], self.states)
+        guards = {graph.nodes[test][1][0]: guard for test, guard in lower.varying.items()}
+        self.guards = list(guards)
+        self.tests = list(lower.varying)
+        self.test_guards = [self.guards.index(graph.nodes[test][1][0]) for test in self.tests]
+        self.thresholds = (
+            describe(list(guards.values()), working.drift, working.variables, equations)
+            if guards
+            else ()
+        )
+        self._programs: dict[tuple[str, bool], Program] = {}
+        self._curvatures: dict[bool, Signals] = {}
+
+    def bind(self, model: Model, law_values: Sequence[float], typical: Sequence[float]) -> Sampler:
+        """`typical` holds a value for every state."""
+        period = model.period or 1.0
+        numbers = (period, model.epsilon, *model.parameters.values(), *law_values, *typical)
+        values = Constants(self.graph, zip(self._leaves, numbers, strict=True))
+        for leaf, expression in self.lower.exact.items():
+            values[leaf] = exact_value(expression, model.exact)
+        known, tables = self._interpolants
+        if self._tables and known != period:
+            tables = {k: interpolate(self._tables[k], period) for k in self.seasons.tables}
+            self._interpolants = period, tables
+        return Sampler(values, tables)
+
+    @cached_property
+    def seasons(self) -> Seasons:
+        degrees = [DEGREES[table.interpolation] for table in self._tables]
+        return Seasons(self.lower, [*self.field.nodes, *self.guards], degrees, self._frozen)
+
+    @cached_property
+    def constants(self) -> list[int]:
+        """Those that F and B use directly."""
+        graph, seasons = self.graph, self.seasons
+        used = {a for node in seasons.timed + seasons.varying for a in graph.nodes[node][1]}
+        return [node for node in used.union(seasons.roots) if graph.stages[node] == CONSTANT]
+
+    @cached_property
+    def remainders(self) -> list[list[Expr] | None]:
+        return remainders(self.working)
+
+    @cached_property
+    def _rates_of_states(self) -> list[int]:
+        """∂X/∂y."""
+        return [x if log else ONE for x, log in zip(self.states, self.working.logs, strict=True)]
+
+    @cached_property
+    def jacobian(self) -> Layout:
+        seeds = {x: {j: self._rates_of_states[j]} for j, x in enumerate(self.states)}
+        rows = gradients(self.graph, self.drift, seeds)
+        entries = {(i, j): node for i, row in enumerate(rows) for j, node in row.items()}
+        return Layout(entries, (len(rows), len(rows)))
+
+    @cached_property
+    def clock(self) -> Signals:
+        """The coefficients that the programs take as inputs."""
+        if not self.seasons.timed:
+            return Signals(self.graph, [])
+        roots = [*self.seasons.roots, *self.jacobian.nodes]
+        return Signals(self.graph, coefficients_of(self.graph, roots))
+
+    def program(self, name: str, forced: bool) -> Program:
+        """Its inputs are the states, the clock's rows and, if `forced`, the outcomes of `tests`."""
+        if (name, forced) not in self._programs:
+            if name == "linearise":
+                outputs = self.drift + self.jacobian.nodes
+            else:
+                outputs = {"drift": self.drift, "noise": self.noise.nodes, "guards": self.guards}[
+                    name
+                ]
+            inputs = [*self.states, *self.clock.nodes, *(self.tests if forced else ())]
+            self._programs[name, forced] = Program(self.graph, inputs, outputs)
+        return self._programs[name, forced]
+
+    def curvature(self, forced: bool) -> Signals:
+        """The second derivative of F along two directions u and v in working coordinates.
+
+        Its variables are the states, u, v and, if `forced`, the outcomes of `tests`. Unlike the
+        entries of the Hessians, it is never much larger than F itself.
+        """
+        if forced not in self._curvatures:
+            graph, nodes, variables = self.graph, self.drift, list(self.states)
+            for name in "uv":
+                direction = [graph.leaf((name, j), VARYING) for j in range(len(self.states))]
+                rates = map(graph.times, self._rates_of_states, direction)
+                nodes = directional(graph, nodes, dict(zip(self.states, rates, strict=True)))
+                variables += direction
+            self._curvatures[forced] = Signals(graph, nodes, variables + self.tests * forced)
+        return self._curvatures[forced]

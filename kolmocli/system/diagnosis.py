@@ -1,0 +1,146 @@
+"""Says which part of which formula has no value at a given time and state."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import symengine
+
+from kolmocli.spec.messages import harmless, quoted
+from kolmocli.spec.model import Formula, Model
+from kolmocli.spec.printing import show
+from kolmocli.spec.symbols import (
+    EPSILON,
+    PERIOD,
+    TIME,
+    Expr,
+    parameter_symbol,
+    state_symbol,
+    table_symbol,
+)
+from kolmocli.system.algebra import branches, parts
+from kolmocli.system.constants import Constants
+from kolmocli.system.graph import CONSTANT, Graph
+from kolmocli.system.lowering import Lowering
+from kolmocli.system.tables import Interpolant
+
+
+def formula_with(model: Model, part: Expr) -> Formula | None:
+    """The innermost formula that contains `part`."""
+    formulas = model.equations.formulas
+    return next((f for f in formulas if part in parts([f.expression])), None)
+
+
+def placed(model: Model, formula: Formula | None, part: Expr) -> str:
+    """The start of a message: "seir.yaml:9:6: 'log(I)' in the drift of I"."""
+    text = quoted(show(part, model.equations))
+    if formula is None:
+        return f"{harmless(model.origin)}: {text}"
+    return f"{formula.place}: {text} in {formula.role}"
+
+
+class Point:
+    """The model's expressions at one time and one value of all states, in the user's units."""
+
+    def __init__(
+        self, model: Model, tables: Mapping[int, Interpolant], t: float, states: Sequence[float]
+    ) -> None:
+        self._model, self._t = model, t
+        self._states = {state_symbol(i): value for i, value in enumerate(states)}
+        at = np.array([t])
+        numbers = {TIME: t, PERIOD: model.period or 1.0, EPSILON: model.epsilon} | self._states
+        numbers |= {parameter_symbol(i): v for i, v in enumerate(model.parameters.values())}
+        for k in range(len(model.equations.tables)):
+            numbers[table_symbol(k)] = float(tables[k](at, at)[0]) if k in tables else math.nan
+        graph = Graph()
+        leaves = {symbol: graph.leaf(symbol, CONSTANT) for symbol in numbers}
+        self._lower = Lowering(graph, leaves)
+        self._values = Constants(graph, zip(leaves.values(), numbers.values(), strict=True))
+        self._rows = [(None, row) for row in model.equations.drift] + [
+            (source, entry) for (_, source), entry in model.equations.noise.items()
+        ]
+
+    def _value(self, expression: Expr) -> float:
+        return self._values[self._lower(expression)]
+
+    def _live(self, root: Expr, only_failing: bool) -> Iterator[Expr]:
+        """The parts of `root` outside the branches not taken."""
+        seen, pending = set(), [root]
+        while pending:
+            part = pending.pop()
+            if part in seen or (only_failing and math.isfinite(self._value(part))):
+                continue
+            seen.add(part)
+            if isinstance(part, symengine.Piecewise):
+                pending.append(next(value for value, test in branches(part) if self._value(test)))
+            else:
+                pending += part.args
+                yield part
+
+    def failure(self, *, state_free: bool = False) -> str | None:
+        """The first part that is not finite although its arguments are."""
+        for source, row in self._rows:
+            for part in self._live(row, only_failing=True):
+                if state_free and not part.free_symbols.isdisjoint(self._states):
+                    continue
+                if part.args and all(math.isfinite(self._value(a)) for a in part.args):
+                    return self._explain(part, source)
+        return None
+
+    def cusp(self) -> str | None:
+        """A part that is finite here but has an infinite slope by the states."""
+        for part in (p for row in self._model.equations.drift for p in self._live(row, False)):
+            if part.free_symbols.isdisjoint(self._states) or not part.args:
+                continue
+            value = self._value(part.args[0])
+            root = part.is_Pow and value == 0 and 0 < self._value(part.args[1]) < 1
+            if root or (isinstance(part, symengine.asin | symengine.acos) and abs(value) == 1):
+                return f"{self._place(part)} has an infinite slope{self._where(part)}"
+        return None
+
+    def pole(self) -> str:
+        """The state-free quotient or logarithm that is nearest to failing."""
+        candidates = [
+            part
+            for _, row in self._rows
+            for part in self._live(row, only_failing=False)
+            if isinstance(part, symengine.log) or (part.is_Pow and self._value(part.args[1]) < 0)
+            if part.free_symbols.isdisjoint(self._states) and part.args[0] != symengine.E
+        ]
+        part = min(candidates, key=lambda part: abs(self._value(part.args[0])), default=None)
+        place = f"{harmless(self._model.origin)}: a coefficient"
+        when = round(self._t / (self._model.period or 1.0), 9) * (self._model.period or 1.0)
+        return (
+            f"{place if part is None else self._place(part)} grows without bound at t = {when:.6g}"
+        )
+
+    def _place(self, part: Expr) -> str:
+        return placed(self._model, formula_with(self._model, part), part)
+
+    def _where(self, part: Expr) -> str:
+        names = dict(zip(self._states, self._model.states, strict=True))
+        involved = [symbol for symbol in self._states if symbol in part.free_symbols]
+        values = ", ".join(f"{names[s]} = {self._states[s]:.6g}" for s in involved[:6])
+        return f" at t = {self._t:.6g}" + (f", where {values}" if values else "")
+
+    def _explain(self, part: Expr, source: int | None) -> str:
+        equations = self._model.equations
+        formula = formula_with(self._model, part)
+        if formula is None and source is not None and part.is_Pow:
+            role = f"the rate of {equations.sources[source]}"
+            for rate in equations.formulas:
+                if rate.role == role and (value := self._value(rate.expression)) < 0:
+                    return (
+                        f"{rate.place}: {role}, {quoted(rate.text)}, is negative ({value:.6g})"
+                        f"{self._where(rate.expression)}, and its noise is its square root"
+                    )
+        argument = self._value(part.args[0])
+        if part.is_Pow and argument < 0 and not self._value(part.args[1]).is_integer():
+            cause = f"it takes a root of {argument:.6g}"
+        elif part.is_Pow and argument == 0:
+            cause = "it divides by zero"
+        elif isinstance(part, symengine.log | symengine.asin | symengine.acos):
+            cause = f"its argument is {argument:.6g}"
+        else:
+            cause = "it overflows"
+        return f"{placed(self._model, formula, part)} has no value{self._where(part)}: {cause}"

@@ -1,0 +1,165 @@
+"""Expressions as one graph in which equal parts are one node.
+
+A node is an index, larger than those of its arguments. Its stage says how often its value changes.
+Sums and products gather their slower operands into nodes of their own, which is what lets
+constants be computed once per set of parameters and coefficients once per clock.
+"""
+
+import math
+from collections.abc import Container, Hashable, Iterable
+from typing import Any
+
+CONSTANT, TIMED, VARYING = range(3)
+ZERO, ONE = 0, 1
+
+# Operations whose value is constant between jumps. Conditions take the values 0 and 1.
+DECISIONS = frozenset({"floor", "above", "at_least"})
+
+# A kernel takes a bounded number of operands, and a power counts as repeated factors.
+_MOST_FACTORS = 32
+_HIGHEST_POWER = 16
+
+
+class Graph:
+    """`nodes[i]` is (operation, arguments, data); the data of a product are its exponents."""
+
+    def __init__(self) -> None:
+        self.nodes: list[tuple[str, tuple[int, ...], Any]] = []
+        self.stages: list[int] = []
+        self.numbers: dict[int, float] = {}
+        self._index: dict[tuple[str, tuple[int, ...], Any], int] = {}
+        self.number(0.0)
+        self.number(1.0)
+
+    def _node(self, operation: str, arguments: tuple[int, ...], data: Any, stage: int) -> int:
+        key = (operation, arguments, data)
+        node = self._index.setdefault(key, len(self.nodes))
+        if node == len(self.nodes):
+            self.nodes.append(key)
+            self.stages.append(stage)
+        return node
+
+    def number(self, value: float) -> int:
+        node = self._node("number", (), value, CONSTANT)
+        self.numbers[node] = value
+        return node
+
+    def leaf(self, name: Hashable, stage: int) -> int:
+        return self._node("leaf", (), name, stage)
+
+    def call(self, function: str, *arguments: int) -> int:
+        return self._node(function, arguments, None, max(self.stages[a] for a in arguments))
+
+    def select(self, condition: int, then: int, otherwise: int) -> int:
+        if condition == ONE or then == otherwise:
+            return then
+        return otherwise if condition == ZERO else self.call("select", condition, then, otherwise)
+
+    def sum(self, terms: Iterable[int]) -> int:
+        kept = [term for term in terms if term != ZERO]
+        if len(kept) < 2:
+            return kept[0] if kept else ZERO
+        stages = self.stages
+        stage = max([stages[term] for term in kept])
+        slower = [term for term in kept if stages[term] < stage]
+        if len(slower) > 1:
+            kept = [self.sum(slower), *(term for term in kept if stages[term] == stage)]
+        return self._node("sum", tuple(sorted(kept)), None, stage)
+
+    def complement(self, node: int) -> int:
+        """1 − node, which for a condition is its negation."""
+        return self.sum([ONE, self.times(self.number(-1.0), node)])
+
+    def times(self, left: int, right: int) -> int:
+        if left == ONE or right == ONE:
+            return right if left == ONE else left
+        if left == ZERO or right == ZERO:
+            return ZERO
+        stages, nodes = self.stages, self.nodes
+        # Most products in a large model are a coefficient and a state.
+        if stages[left] == CONSTANT != stages[right] and nodes[right][0] != "product":
+            return self._node("product", (left, right), (1, 1), stages[right])
+        if stages[right] == CONSTANT != stages[left] and nodes[left][0] != "product":
+            return self._node("product", (right, left), (1, 1), stages[left])
+        return self.product([(left, 1), (right, 1)])
+
+    def product(self, factors: Iterable[tuple[int, int]]) -> int:
+        """The product of (node, whole exponent) pairs. A constant factor comes first."""
+        powers: tuple[dict[int, int], ...] = ({}, {}, {})
+        scale = 1.0
+        pending = list(factors)
+        while pending:
+            node, exponent = pending.pop()
+            operation, arguments, data = self.nodes[node]
+            stage = self.stages[node]
+            if operation == "number" and exponent == 1:
+                scale *= data
+            elif operation == "product" and stage != CONSTANT:
+                pending += [(a, exponent * k) for a, k in zip(arguments, data, strict=True)]
+            else:
+                powers[stage][node] = powers[stage].get(node, 0) + exponent
+        if scale == 0:
+            return ZERO
+        if scale != 1:
+            powers[CONSTANT][self.number(scale)] = 1
+        constant, timed, varying = (sorted(p for p in group.items() if p[1]) for group in powers)
+        slower = [(self._monomial(constant, CONSTANT), 1)] if constant else []
+        if not varying:
+            return self._monomial(slower + timed, TIMED) if timed else self._monomial(slower, 0)
+        if timed:
+            slower.append((self._monomial(timed, TIMED), 1))
+        return self._monomial(slower + varying, VARYING)
+
+    def _monomial(self, factors: list[tuple[int, int]], stage: int) -> int:
+        if not factors:
+            return ONE
+        if len(factors) == 1 and factors[0][1] == 1:
+            return factors[0][0]
+        arguments, exponents = zip(*factors, strict=True)
+        if stage != CONSTANT and sum(map(abs, exponents)) > _HIGHEST_POWER:
+            return self._long_monomial(factors, stage)
+        return self._node("product", arguments, exponents, stage)
+
+    def _long_monomial(self, factors: list[tuple[int, int]], stage: int) -> int:
+        factors = [
+            (self.call("power", node, self.number(float(k))), 1)
+            if abs(k) > _HIGHEST_POWER
+            else (node, k)
+            for node, k in factors
+        ]
+        if sum(abs(k) for _, k in factors) > _MOST_FACTORS:
+            half = math.ceil(len(factors) / 2)
+            factors = [
+                (self._monomial(part, max(self.stages[node] for node, _ in part)), 1)
+                for part in (factors[:half], factors[half:])
+            ]
+        arguments, exponents = zip(*factors, strict=True)
+        return self._node("product", arguments, exponents, stage)
+
+    def below(self, roots: Iterable[int], stop: Container[int] = ()) -> list[int]:
+        """The nodes that `roots` need, arguments first, without constants and those in `stop`."""
+        stages, nodes = self.stages, self.nodes
+        found: set[int] = set()
+        front = set(roots)
+        while front:
+            fresh = [node for node in front - found if stages[node] and node not in stop]
+            found.update(fresh)
+            front = {argument for node in fresh for argument in nodes[node][1]}
+        return sorted(found)
+
+    def substitute(self, root: int, images: dict[int, int]) -> int:
+        """`root` with nodes replaced by their `images`, to which all that is rebuilt is added."""
+        for node in self.below([root], images):
+            operation, arguments, data = self.nodes[node]
+            new = [images.get(argument, argument) for argument in arguments]
+            if tuple(new) == arguments:
+                images[node] = node
+            elif operation == "sum":
+                images[node] = self.sum(new)
+            elif operation == "product":
+                images[node] = self.product(zip(new, data, strict=True))
+            elif operation == "select":
+                images[node] = self.select(*new)
+            else:
+                images[node] = self.call(operation, *new)
+        return images.get(root, root)

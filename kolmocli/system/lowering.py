@@ -1,0 +1,133 @@
+"""From symengine expressions to graph nodes."""
+
+from collections.abc import Mapping
+
+import symengine
+from symengine import Add, Mul, Pow
+
+from kolmocli.spec.symbols import Expr
+from kolmocli.system.algebra import RELATIONS, branches, difference, to_float
+from kolmocli.system.graph import CONSTANT, ONE, TIMED, VARYING, ZERO, Graph
+
+_HIGHEST_EXPANDED_POWER = 8
+
+
+class Lowering:
+    """Translates expressions into one graph, and records the decisions that they contain."""
+
+    def __init__(self, graph: Graph, symbols: Mapping[Expr, int]) -> None:
+        self.graph = graph
+        self._known = dict(symbols)
+        self._guards: dict[Expr, int] = {}
+
+    def __call__(self, expression: Expr) -> int:
+        node = self._known.get(expression)
+        if node is None:
+            node = self._known[expression] = self._lower(expression)
+        return node
+
+    def decide(self, operation: str, guard: int, expression: Expr) -> int:
+        """The node for the floor or the sign test of `guard`, which is `expression` lowered."""
+        if operation == "floor":
+            return self.graph.call(operation, guard)
+        return self.graph.call(operation, guard, ZERO)
+
+    def _lower(self, expression: Expr) -> int:
+        graph, kind, arguments = self.graph, type(expression), expression.args
+        if kind is Mul:
+            if len(arguments) == 2:
+                return graph.times(self(arguments[0]), self(arguments[1]))
+            return graph.product([(self(factor), 1) for factor in arguments])
+        if kind is Add:
+            return graph.sum([self(term) for term in arguments])
+        if kind is Pow:
+            return self._power(*arguments)
+        if expression is symengine.true or expression is symengine.false:
+            return ONE if expression is symengine.true else ZERO
+        if not arguments:
+            return graph.number(to_float(expression))
+        if kind is symengine.Piecewise:
+            node = graph.number(float("nan"))
+            for value, condition in reversed(branches(expression)):
+                node = graph.select(self(condition), self(value), node)
+            return node
+        if kind in RELATIONS:
+            return self._relation(kind, *arguments)
+        return self._function(kind.__name__, arguments)
+
+    def _function(self, name: str, arguments: tuple[Expr, ...]) -> int:
+        graph = self.graph
+        nodes = [self(argument) for argument in arguments]
+        if name == "And":
+            return graph.product([(node, 1) for node in nodes])
+        if name == "Or":
+            return graph.select(graph.sum(nodes), ONE, ZERO)
+        if name == "Not":
+            return graph.complement(nodes[0])
+        if name == "floor":
+            return self.decide("floor", nodes[0], arguments[0])
+        return graph.call(name, *nodes)
+
+    def _power(self, base: Expr, exponent: Expr) -> int:
+        graph = self.graph
+        if base == symengine.E:
+            return graph.call("exp", self(exponent))
+        if exponent.is_Rational and abs(exponent.p) <= _HIGHEST_EXPANDED_POWER:
+            if exponent.q == 1:
+                return graph.product([(self(base), int(exponent.p))])
+            if exponent.q == 2:
+                return graph.product([(graph.call("sqrt", self(base)), int(exponent.p))])
+        return graph.call("power", self(base), self(exponent))
+
+    def _relation(self, kind: type, left: Expr, right: Expr) -> int:
+        """`x < K` and `x >= K` test one guard, so that they can never disagree."""
+        graph = self.graph
+        guard, opposite = difference(right, left), difference(left, right)
+        flipped = opposite in self._guards
+        if flipped:
+            guard = opposite
+        node = self._guards[guard] = self(guard)
+        if kind is symengine.StrictLessThan or kind is symengine.LessThan:
+            strict = (kind is symengine.StrictLessThan) != flipped
+            test = self.decide("above" if strict else "at_least", node, guard)
+            return graph.complement(test) if flipped else test
+        above, at_least = (self.decide(test, node, guard) for test in ("above", "at_least"))
+        equal = graph.times(at_least, graph.complement(above))
+        return equal if kind is symengine.Equality else graph.complement(equal)
+
+
+class StateFloorError(Exception):
+    """Raised with the argument of a floor that depends on the state."""
+
+
+class ModelLowering(Lowering):
+    """Takes each decision where it is safe: see `decide`."""
+
+    def __init__(self, graph: Graph, symbols: Mapping[Expr, int], sides: dict[int, int]) -> None:
+        super().__init__(graph, symbols)
+        self._sides = sides
+        self.exact: dict[int, Expr] = {}
+        self.timed: dict[int, int] = {}
+        self.varying: dict[int, Expr] = {}
+
+    def decide(self, operation: str, guard: int, expression: Expr) -> int:
+        """Constants are judged from exact values (0.3/0.1 is 3), and times at the clock's side.
+
+        Fills `exact` (leaf to its expression), `timed` (decision to its guard as a function of
+        time) and `varying` (decision to its guard as an expression).
+        """
+        graph = self.graph
+        stage, subject = graph.stages[guard], guard
+        if stage == CONSTANT:
+            subject = graph.leaf(expression, CONSTANT)
+            self.exact[subject] = expression
+        elif stage == TIMED:
+            subject = graph.substitute(guard, self._sides)
+        elif operation == "floor":
+            raise StateFloorError(expression)
+        node = super().decide(operation, subject, expression)
+        if stage == TIMED:
+            self.timed[node] = guard
+        elif stage == VARYING:
+            self.varying[node] = expression
+        return node

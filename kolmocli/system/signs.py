@@ -1,0 +1,138 @@
+"""What the equations say about states at zero."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import symengine
+
+from kolmocli.arrays import Bools
+from kolmocli.spec.model import Model
+from kolmocli.spec.symbols import TIME, Expr, state_symbol, table_symbol
+from kolmocli.system.algebra import is_zero, settle, to_float
+from kolmocli.system.symbolic import Working
+
+Range = tuple[float, float]
+_ANY, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
+_ZERO = symengine.S.Zero
+
+
+def at_zero(expression: Expr, state: Expr) -> Expr | None:
+    """The value as the state goes to zero, where x·log(x) counts as 0. None if there is none."""
+    if (value := settle(expression, {state: _ZERO})) is not None:
+        return value
+    if expression.is_Add:
+        terms = [at_zero(term, state) for term in expression.args]
+        return None if any(term is None for term in terms) else symengine.Add(*terms)
+    if expression.is_Mul and state in expression.args:
+        logarithms = {part: symengine.Dummy() for part in expression.atoms(symengine.log)}
+        return settle(expression.xreplace(logarithms), {state: _ZERO})
+    return None
+
+
+def remainders(working: Working) -> list[list[Expr] | None]:
+    """For each kept state, what must be zero for its drift and noise to vanish with it."""
+    rows = {i: [working.ito_drift[i]] for i in working.kept}
+    for (i, _), entry in working.natural_noise.items():
+        if i in rows:
+            rows[i].append(entry)
+    found: list[list[Expr] | None] = []
+    for i, row in rows.items():
+        values = [at_zero(working.reduce(part), state_symbol(i)) for part in row]
+        failed = any(value is None for value in values)
+        found.append(None if failed else [value for value in values if not is_zero(value)])
+    return found
+
+
+def vanishes(remainder: Sequence[Expr] | None, constants: Mapping[Expr, Expr]) -> bool:
+    return remainder is not None and all(
+        (value := settle(part, constants)) is not None and is_zero(value) for part in remainder
+    )
+
+
+def nonnegative(model: Model, working: Working) -> Bools:
+    """The largest set of states of which none is pushed below zero while all stay above it.
+
+    The noise of a reaction stands for whole events, which cannot take what is not there.
+    """
+    equations = model.equations
+    roles = {formula.role for formula in equations.formulas}
+    symbols = [state_symbol(i) for i in range(len(model.states))]
+    ranges: dict[Expr, Range] = {s: (to_float(v),) * 2 for s, v in model.exact.items()}
+    ranges[TIME] = _ANY
+    for k, table in enumerate(equations.tables):
+        ranges[table_symbol(k)] = float(min(table.values)), float(max(table.values))
+    noisy = {
+        i
+        for (i, j), entry in equations.noise.items()
+        if f"the rate of {equations.sources[j]}" not in roles
+        and ((rest := at_zero(entry, symbols[i])) is None or not vanishes([rest], model.exact))
+    }
+    logs = {i for i, name in enumerate(model.states) if name in model.log_states}
+    pushes = {
+        i: push
+        for i, symbol in enumerate(symbols)
+        if i not in logs and i not in noisy and model.start[i] >= 0
+        if (push := at_zero(working.ito_drift[i], symbol)) is not None
+    }
+    while True:
+        held = logs | pushes.keys()
+        known = ranges | {s: _POSITIVE if i in held else _ANY for i, s in enumerate(symbols)}
+        failing = [i for i, push in pushes.items() if not _range(push, known)[0] >= 0]
+        if not failing:
+            return np.array([i in held for i in range(len(symbols))])
+        for i in failing:
+            del pushes[i]
+
+
+def _range(expression: Expr, known: dict[Expr, Range]) -> Range:
+    """Bounds by interval arithmetic."""
+    if expression not in known:
+        low, high = _bounds(expression, known)
+        known[expression] = _ANY if math.isnan(low) or math.isnan(high) else (low, high)
+    return known[expression]
+
+
+def _bounds(expression: Expr, known: dict[Expr, Range]) -> Range:
+    kind, arguments = type(expression).__name__, expression.args
+    if not arguments:
+        return (to_float(expression),) * 2
+    if kind == "Piecewise":
+        return _of_choice(expression, known)
+    ranges = [_range(argument, known) for argument in arguments]
+    low, high = ranges[0]
+    if kind == "Add":
+        return sum(r[0] for r in ranges), sum(r[1] for r in ranges)
+    if kind == "Mul":
+        for other in ranges[1:]:
+            corners = [a * b if a and b else 0.0 for a in (low, high) for b in other]
+            low, high = min(corners), max(corners)
+        return low, high
+    if kind in ("sin", "cos"):
+        return -1.0, 1.0
+    with np.errstate(all="ignore"):
+        if kind == "Pow":
+            first, last = ranges[1]
+            if low < 0 and first == last and first % 2 == 0:
+                low, high = max(0.0, -high), max(-low, high)
+            elif low < 0 and first == last and first % 1:
+                low = 0.0
+            powers = np.power([[low + 0.0], [high]], [first, last])
+            return (float(powers.min()), float(powers.max())) if low >= 0 else _ANY
+        if kind in ("tanh", "atan", "sinh", "asin", "log", "floor"):
+            low, high = getattr(np, kind)([low, high]).tolist()
+            return low, high
+    return _POSITIVE if kind in ("cosh", "acos") else _ANY
+
+
+def _of_choice(choice: Expr, known: dict[Expr, Range]) -> Range:
+    then, condition, otherwise, _ = choice.args
+    (a, b), (c, d) = _range(then, known), _range(otherwise, known)
+    if isinstance(condition, symengine.StrictLessThan | symengine.LessThan):
+        if condition.args == (otherwise, then):
+            return max(a, c), max(b, d)
+        if condition.args == (then, otherwise):
+            return min(a, c), min(b, d)
+        if condition.args in ((_ZERO, then), (otherwise, _ZERO)) and is_zero(then + otherwise):
+            return 0.0, max(b, d)
+    return min(a, c), max(b, d)

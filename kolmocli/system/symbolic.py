@@ -1,0 +1,134 @@
+"""The equations in reduced working coordinates, as exact expressions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from symengine import Add
+
+from kolmocli.spec.model import Equations
+from kolmocli.spec.symbols import EPSILON, Expr, state_symbol
+from kolmocli.system.algebra import differentiate, divide, is_zero
+
+Entries = Mapping[tuple[int, int], Expr]
+
+
+def ito_drift(equations: Equations) -> tuple[Expr, ...]:
+    """f, plus (ε/2) Σ_jk Γ_kj ∂Γ_ij/∂X_k over the sources read in Stratonovich's sense."""
+    if not equations.stratonovich_sources:
+        return equations.drift
+    index = {state_symbol(k): k for k in range(len(equations.states))}
+    terms: list[list[Expr]] = [[] for _ in equations.states]
+    for (i, j), entry in equations.noise.items():
+        if j in equations.stratonovich_sources:
+            terms[i] += [
+                equations.noise[index[symbol], j] * differentiate(entry, symbol)
+                for symbol in entry.free_symbols
+                if (index.get(symbol), j) in equations.noise
+            ]
+    return tuple(f + EPSILON * Add(*row) / 2 for f, row in zip(equations.drift, terms, strict=True))
+
+
+class Working:
+    """The part of `Symbolic` that does not depend on the values of the parameters.
+
+    `eliminated` gives each state that a conservation law removes, in terms of the others.
+    """
+
+    def __init__(
+        self, equations: Equations, log_states: tuple[str, ...], eliminated: Mapping[int, Expr]
+    ) -> None:
+        self.kept = [i for i in range(len(equations.states)) if i not in eliminated]
+        self.variables = tuple(state_symbol(i) for i in self.kept)
+        logarithmic = set(log_states)
+        self.logs = [equations.states[i] in logarithmic for i in self.kept]
+        self.ito_drift = ito_drift(equations)
+        self.natural_noise = equations.noise
+        self._images = {state_symbol(i): image for i, image in eliminated.items()}
+        place = {i: row for row, i in enumerate(self.kept)}
+        self.noise = {
+            (place[i], j): self._transform(entry, place[i])
+            for (i, j), entry in equations.noise.items()
+            if i in place
+        }
+        # The drift before Itô's formula adds its term.
+        self.rates = [self._transform(self.ito_drift[i], row) for i, row in place.items()]
+        squares: list[list[Expr]] = [[] for _ in self.kept]
+        for (row, _), entry in self.noise.items():
+            if self.logs[row]:
+                squares[row].append(entry**2)
+        self.ito_terms = [-EPSILON * Add(*row) / 2 for row in squares]
+
+    def reduce(self, expression: Expr) -> Expr:
+        """The expression without the eliminated states."""
+        return expression.xreplace(self._images) if self._images else expression
+
+    def _transform(self, expression: Expr, row: int) -> Expr:
+        return self.reduce(
+            divide(expression, self.variables[row]) if self.logs[row] else expression
+        )
+
+    def derivative(self, expression: Expr, j: int) -> Expr:
+        slope = differentiate(expression, self.variables[j])
+        if not self.logs[j]:
+            return slope
+        return Add(*[self.variables[j] * term for term in Add.make_args(slope)])
+
+    @cached_property
+    def drift(self) -> tuple[Expr, ...]:
+        return tuple(a + b for a, b in zip(self.rates, self.ito_terms, strict=True))
+
+    @cached_property
+    def jacobian(self) -> Entries:
+        entries = {}
+        for i, row in enumerate(self.drift):
+            present = row.free_symbols
+            for j, variable in enumerate(self.variables):
+                if variable in present and not is_zero(entry := self.derivative(row, j)):
+                    entries[i, j] = entry
+        return entries
+
+
+@dataclass(frozen=True, eq=False)
+class Symbolic:
+    """Exact expressions, all as functions of the states X in the user's units.
+
+    `constants` holds the exact value of every symbol other than states, time and tables.
+    """
+
+    _working: Working
+    constants: Mapping[Expr, Expr]
+
+    @property
+    def variables(self) -> tuple[Expr, ...]:
+        """The symbols of the kept states."""
+        return self._working.variables
+
+    @property
+    def drift(self) -> tuple[Expr, ...]:
+        """F."""
+        return self._working.drift
+
+    @property
+    def noise(self) -> Entries:
+        """B, by (kept state, source)."""
+        return self._working.noise
+
+    @property
+    def jacobian(self) -> Entries:
+        """The entries of C = ∂F/∂y that are not zero."""
+        return self._working.jacobian
+
+    @property
+    def ito_drift(self) -> tuple[Expr, ...]:
+        """The Itô drift of X, for all states."""
+        return self._working.ito_drift
+
+    @property
+    def natural_noise(self) -> Entries:
+        """Γ, for all states."""
+        return self._working.natural_noise
+
+    def derivative(self, expression: Expr, j: int) -> Expr:
+        """∂/∂y_j, which for a log state is X_j ∂/∂X_j."""
+        return self._working.derivative(expression, j)

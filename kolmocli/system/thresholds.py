@@ -1,0 +1,100 @@
+"""Conditions on the state, and whether the drift is continuous across them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import symengine
+
+from kolmocli.spec.model import Equations
+from kolmocli.spec.printing import show
+from kolmocli.spec.symbols import Expr
+from kolmocli.system.algebra import RELATIONS, difference, differentiate, is_zero, parts, settle
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Where a condition on the state changes. `may_jump` is False if the drift is continuous."""
+
+    text: str
+    may_jump: bool
+
+
+def describe(
+    guards: Sequence[Expr], drift: Sequence[Expr], states: Sequence[Expr], equations: Equations
+) -> tuple[Threshold, ...]:
+    """One threshold for each guard; its text is the condition `guard > 0`."""
+    # For each guard and each row that tests it: the relations, and whether they hold above zero.
+    tests: dict[Expr, dict[Expr, dict[Expr, bool]]] = {guard: {} for guard in guards}
+    texts = {}
+    for row in drift:
+        for relation in parts([row]):
+            if isinstance(relation, RELATIONS):
+                left, right = relation.args
+                for low, high in ((left, right), (right, left)):
+                    if (guard := difference(high, low)) in tests:
+                        tests[guard].setdefault(row, {})[relation] = low is left
+                        texts[guard] = _text(low, high, equations)
+    return tuple(
+        Threshold(
+            texts.get(guard) or _text(symengine.S.Zero, guard, equations),
+            not all(_is_continuous(*pair, guard, states) for pair in tests[guard].items()),
+        )
+        for guard in guards
+    )
+
+
+def _text(low: Expr, high: Expr, equations: Equations) -> str:
+    if high.is_Number:
+        return f"{show(low, equations)} < {show(high, equations)}"
+    return f"{show(high, equations)} > {show(low, equations)}"
+
+
+def _is_continuous(
+    row: Expr, relations: dict[Expr, bool], guard: Expr, states: Sequence[Expr]
+) -> bool:
+    choices = [
+        part
+        for part in parts([row])
+        if isinstance(part, symengine.Piecewise) and not relations.keys().isdisjoint(_tests(part))
+    ]
+    # The two sides of min, max and abs meet where the guard vanishes; so may those of the row.
+    return all(_meets(choice, relations, guard, states) for choice in choices) or _meets(
+        row, relations, guard, states
+    )
+
+
+def _tests(choice: Expr) -> list[Expr]:
+    found, pending = [], list(choice.args[1::2])
+    while pending:
+        condition = pending.pop()
+        if isinstance(condition, RELATIONS):
+            found.append(condition)
+        else:
+            pending += condition.args
+    return found
+
+
+def _meets(value: Expr, relations: dict[Expr, bool], guard: Expr, states: Sequence[Expr]) -> bool:
+    """Whether the forms of `value` on the two sides are shown to agree where the guard is zero."""
+    above, below = (
+        value.xreplace({r: _holds(r, rising == side) for r, rising in relations.items()})
+        for side in (True, False)
+    )
+    gap = difference(above, below)
+    if any(is_zero(difference(gap, multiple * guard)) for multiple in (0, 1, -1, 2, -2)):
+        return True
+    for state in guard.free_symbols.intersection(states):
+        slope = differentiate(guard, state)
+        if slope != 0 and slope.free_symbols.isdisjoint(states):
+            rest = settle(guard, {state: symengine.S.Zero})
+            if rest is not None and is_zero(guard - rest - slope * state):
+                there = settle(gap, {state: -rest / slope})
+                if there is not None and is_zero(there):
+                    return True
+    return False
+
+
+def _holds(relation: Expr, right_is_larger: bool) -> Expr:
+    if isinstance(relation, symengine.Equality | symengine.Unequality):
+        right_is_larger = isinstance(relation, symengine.Unequality)
+    return symengine.true if right_is_larger else symengine.false
