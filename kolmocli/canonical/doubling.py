@@ -1,0 +1,25 @@
+"""Smith's doubling for the Stein equation, in floating point."""
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+
+_NEGLIGIBLE = 1e-17
+_MOST_DOUBLINGS = 64
+
+
+def solve_by_doubling(monodromy: Floats, gramian: Floats) -> Floats:
+    """Solve `Φ Σ Φᵀ − Σ + Q = 0` by summing `Φᵏ Q Φᵏᵀ`, twice as many terms at each step.
+
+    Products and sums commute with a rescaling of the states, and so does the stopping rule, which
+    holds each entry to its own size. The result is not finite if Φ is unstable.
+    """
+    total, power = gramian, monodromy
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_DOUBLINGS):
+            term = power.dot(total).dot(power.T)
+            total = total + term
+            if not np.count_nonzero(np.abs(term) > _NEGLIGIBLE * np.abs(total)):
+                return 0.5 * (total + total.T)
+            power = power.dot(power)
+    return np.full_like(gramian, np.nan)

@@ -1,0 +1,1 @@
+"""The engine: orbit, transitions, covariance and transients by time-parallel collocation."""

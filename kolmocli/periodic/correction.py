@@ -1,0 +1,51 @@
+"""The second-order shift of the mean: the periodic solution of `m' = C m + ½ F'' : Σ`."""
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+from kolmocli.periodic import kinks
+from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.newton import Path, join
+from kolmocli.periodic.stages import solve_stages
+from kolmocli.system import System
+
+
+def mean_correction(system: System, orbit: Path, covariance: Curve) -> Curve:
+    """The shift, in working coordinates, on the mesh of the orbit and its covariance."""
+    mesh, size = orbit.mesh, system.size
+    forcing = system.curvature(
+        mesh.clock,
+        orbit.nodes.reshape(-1, size),
+        covariance.values[:, 1:].reshape(-1, size, size),
+        mesh.branches(orbit.nodes),
+    )
+    forcing = np.nan_to_num(forcing, posinf=0.0, neginf=0.0).reshape(orbit.nodes.shape)
+    forcing = forcing * mesh.widths[:, None, None]
+    forced = solve_stages(orbit.jacobian, forcing[..., None], orbit.scale, 1e-10)[..., 0]
+    ends = forced[:, -1] + _impulses(system, orbit, covariance)
+    starts = join(orbit.transitions, ends, orbit.scale[0], periodic=True)[:-1]
+    nodes = forced + (orbit.sensitivity @ starts[:, None, :, None])[..., 0]
+    return orbit.curve.with_values(np.concatenate((starts[:, None], nodes), axis=1))
+
+
+def _impulses(system: System, orbit: Path, covariance: Curve) -> Floats:
+    """At a kink g = 0 the curvature is a delta function, worth `½ ΔC Σ ∇g / |ġ|` at a crossing."""
+    impulses = np.zeros(orbit.sizes.shape)
+    if not system.thresholds:
+        return impulses
+    edges, guards = orbit.mesh.edges, kinks.guard_curve(system, orbit.curve)
+    seen = set()
+    for crossing in kinks.crossings(system, orbit.curve):
+        edge = int(np.abs(edges - crossing.time).argmin()) % len(impulses)
+        if edge in seen:
+            continue
+        seen.add(edge)
+        time, y = crossing.time, orbit.curve([crossing.time])[0]
+        _, jacobian = kinks.both_sides(system, time, y, crossing.threshold)
+        normal = kinks.gradient(system, time, y, crossing.threshold)
+        step = 1e-6 * orbit.mesh.widths[crossing.segment]
+        speed = np.ptp(guards([time - step, time + step])[:, crossing.threshold]) / (2 * step)
+        if speed > 0:
+            jump = (jacobian[1] - jacobian[0]) @ covariance([time])[0] @ normal
+            impulses[edge - 1] += 0.5 * jump / speed
+    return impulses

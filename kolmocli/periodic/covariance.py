@@ -1,0 +1,153 @@
+"""The covariance along a path: periodic, or from a given start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kolmocli.arrays import Bools, Floats
+from kolmocli.canonical.doubling import solve_by_doubling
+from kolmocli.periodic import scales
+from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.joins import carry_covariances, push, reachable
+from kolmocli.periodic.lyapunov import Segments
+from kolmocli.periodic.newton import Path
+
+_MOST_PASSES = 40
+_SCALE_SLACK = 300.0  # how wrong the guessed deviations may be before pivoting suffers
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """Σ along a path."""
+
+    curve: Curve
+    gramian: Floats  # ε Υ over the whole path
+    deviations: Floats  # (K, s+1, n), no smaller than what rounding can resolve
+    mismatch: float  # an estimate of the error left by the jumps between segments
+
+
+def propagate(
+    path: Path,
+    jacobian: Floats,
+    diffusion: Floats,
+    start: Floats | None,
+    rtol: float,
+    memory: float,
+) -> Spread:
+    """Solve `Σ' = CΣ + ΣCᵀ + εBBᵀ` from `start`, or periodically if that is None.
+
+    `jacobian` and `diffusion` hold C and `εBBᵀ` at the nodes, times the segments' widths.
+    """
+    strength = np.abs(jacobian).max(axis=1)
+    times = memory / path.mesh.widths
+    guess = _rough_deviations(strength, diffusion, start, times)
+    noisy = None if guess.all() else noisy_states(strength, diffusion, start)
+    scale = np.broadcast_to(scales.pivot_scale(guess), path.sizes.shape)
+    if start is not None and noisy is None and not start.diagonal().all():
+        noisy = noisy_states(strength, diffusion, start)
+    for _ in range(3):
+        segments = Segments(jacobian, diffusion, path.rates, scale)
+        spread = _join(path, segments, start, noisy, rtol, strength, times)
+        found = spread.deviations.max(axis=1)
+        found = np.where(found > 2 * scales.TINY, found, scale)
+        ratio = found / scale
+        if segments.pivots:
+            trusted = (ratio.max(axis=1) <= _SCALE_SLACK * ratio.min(axis=1)).all()
+        else:
+            trusted = ratio.min() * _SCALE_SLACK >= 0.1
+        if trusted or not np.isfinite(ratio).all():
+            break
+        scale = found
+    return spread
+
+
+def _rough_deviations(
+    strength: Floats, diffusion: Floats, start: Floats | None, times: Floats
+) -> Floats:
+    """An order of magnitude (n,) for each standard deviation; 0 where no noise arrives."""
+    total = strength.sum(axis=0)
+    lifetime = 1 / (total.diagonal() + (1 / times).sum())
+    variance = diffusion.diagonal(0, 2, 3).sum(axis=(0, 1)) * (lifetime / diffusion.shape[1])
+    deviation: Floats = np.sqrt(variance if start is None else variance + np.abs(start.diagonal()))
+    while True:
+        wider = np.maximum(deviation, 0.3 * lifetime * total.dot(deviation))
+        if np.count_nonzero(wider) in (len(wider), np.count_nonzero(deviation)):
+            return wider  # type: ignore[no-any-return]
+        deviation = np.where(deviation > 0, deviation, wider)
+
+
+def noisy_states(strength: Floats, diffusion: Floats, start: Floats | None) -> Bools:
+    """The states (K, n) that noise can have reached by the end of each segment."""
+    sources = diffusion.diagonal(0, 2, 3).any(axis=1)
+    noisy = np.ones_like(sources)
+    if start is None:
+        noisy[:] = reachable(strength.any(axis=0), sources.any(axis=0))
+        return noisy  # type: ignore[no-any-return]
+    reached = start.diagonal() != 0
+    for k, pattern in enumerate(strength > 0):
+        noisy[k] = reached = reachable(pattern, reached | sources[k])
+        if reached.all():
+            break
+    return noisy  # type: ignore[no-any-return]
+
+
+def _join(
+    path: Path,
+    segments: Segments,
+    start: Floats | None,
+    noisy: Bools | None,
+    rtol: float,
+    strength: Floats,
+    times: Floats,
+) -> Spread:
+    """Run the segments, move their starts to close the jumps between them, and repeat.
+
+    The first pass starts every segment from zero, so its jumps are the segments' shares of Υ.
+    Later passes remove what a step does differently to Σ than to the two factors Φ in `Φ Σ Φᵀ`,
+    which matters only for modes too fast for the mesh.
+    """
+    count, stages, size, _ = path.jacobian.shape
+    values = np.zeros((count, stages + 1, size, size))
+    starts, ends = values[:, 0], values[:, -1]
+    gramian = np.zeros((size, size))
+    gain = 1.0 if start is not None else 1 / (1 - path.radius**2)
+    mask = None if noisy is None else (noisy[:, :, None] & noisy[:, None])[:, None]
+    tolerance = max(0.003 * rtol, 2e-14)
+    mismatch, deviations = np.inf, None
+    for done in range(_MOST_PASSES):
+        segments.run(values, tolerance)
+        if mask is not None:
+            values *= mask
+        jumps = ends.copy()
+        jumps[:-1] -= starts[1:]
+        jumps[-1] -= starts[0] if start is None else ends[-1]
+        if done:
+            if deviations is None or mismatch > 1e-3:
+                deviations = _deviations(values, strength, times, rtol)
+            at_ends = deviations[:, -1]
+            largest = (np.abs(jumps) / (at_ends[:, :, None] * at_ends[:, None])).max()
+            last, mismatch = mismatch, float(largest * gain)
+            if not mismatch > 0.05 * rtol or (mismatch > 0.7 * last and done > 2):
+                break
+        totals = carry_covariances(path.transitions, jumps)
+        gramian += totals[-1]
+        shift = totals[:-1]
+        if start is None:
+            shift += push(path.cumulative[:-1], solve_by_doubling(path.cumulative[-1], totals[-1]))
+        elif not done:
+            shift += push(path.cumulative[:-1], start)
+        shift = 0.5 * (shift + shift.swapaxes(1, 2))
+        starts += shift
+        if segments.iterative:
+            guess = push(path.sensitivity, shift[:, None])
+            values[:, 1:] += 0.5 * (guess + guess.swapaxes(2, 3))
+    assert deviations is not None
+    curve = Curve(path.mesh.edges, values, start is None)
+    return Spread(curve, 0.5 * (gramian + gramian.T), deviations, mismatch)
+
+
+def _deviations(values: Floats, strength: Floats, times: Floats, rtol: float) -> Floats:
+    deviations = np.sqrt(np.abs(values.diagonal(0, 2, 3)))
+    inflow = scales.inflow(strength, deviations.max(axis=1), times)
+    floor = scales.rounding_share(rtol) ** 0.5 * inflow + scales.TINY
+    return np.maximum(deviations, floor[:, None])  # type: ignore[no-any-return]

@@ -1,0 +1,117 @@
+"""Following the flow from a point, when no good guess of the whole path exists."""
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+from kolmocli.periodic.adaptive import Problem, settle
+from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.kinks import guard_curve
+from kolmocli.periodic.mesh import Mesh, capacity
+from kolmocli.periodic.newton import Path, newton
+from kolmocli.periodic.radau import scheme
+from kolmocli.periodic.refinement import unresolved_reach
+from kolmocli.periodic.scales import EPS, TINY
+
+FLOW_RTOL = 1e-4  # within segments; their ends, which carry the flow on, are far more accurate
+SURVIVOR = 1e-130  # a positive population is kept from underflow, which could flip its sign
+_MOST_REJECTIONS = 120
+_MOST_STEPS = 5_000  # in one period, beyond one for each stop
+_MOST_CHATTER = 12  # steps in a row that cross a jump of the drift
+_LARGEST = 1e140
+
+
+class Stalled(Exception):
+    """The flow could not be followed past this point. `origin` is where the march began."""
+
+    def __init__(self, time: float, y: Floats, origin: Floats) -> None:
+        self.time, self.y, self.origin = time, y, origin
+
+
+def march(problem: Problem, y: Floats, stops: Floats, most: int, width: float = np.inf) -> Path:
+    """Step from `stops[0]` towards `stops[-1]`, landing on every stop, for `most` steps at most."""
+    field, origin = problem.field, y
+    alive = field.vanishing & ~field.logs & (y > 0)
+    jumps = [threshold.may_jump for threshold in field.thresholds]
+    steps: list[Path] = []
+    time, following, chatter = float(stops[0]), 1, 0.0
+    while following < len(stops) and len(steps) < min(most, capacity(field.size)):
+        stop = float(stops[following])
+        taken = _step(problem, y, time, stop, width)
+        if taken is None:
+            raise Stalled(time, y, origin)
+        step, width = taken
+        steps.append(step)
+        time, y = float(step.mesh.edges[1]), step.end
+        y[alive] = np.maximum(y[alive], SURVIVOR)
+        following += time == stop
+        if any(jumps):
+            guards = guard_curve(field, step.curve).values[0][:, jumps]
+            crossed = (guards.min(axis=0) * guards.max(axis=0) <= 0).any()
+            chatter = chatter + 1 if crossed else max(0.0, chatter - 0.2)
+        bounded = np.abs(y) < np.where(field.logs, 700.0, _LARGEST)
+        if chatter > _MOST_CHATTER or not bounded.all():
+            raise Stalled(time, y, origin)
+    return _concatenate(steps)
+
+
+def _step(
+    problem: Problem, y: Floats, time: float, stop: float, width: float
+) -> tuple[Path, float] | None:
+    """One accepted step and the width to try next, or None if no step is short enough."""
+    for rejections in range(_MOST_REJECTIONS):
+        end = stop if time + 1.1 * width >= stop else time + width
+        if end < stop and width <= 20 * EPS * abs(time):
+            break
+        span = np.array([time, end])
+        mesh, guess = Mesh(problem.field, span, scheme()), Curve.constant(span, y, periodic=False)
+        step = newton(mesh, guess, 0.01 * FLOW_RTOL, problem.memory, 1e-8)
+        factor = 0.25 if step is None else _step_factor(step)
+        if step is not None and factor >= 0.85:
+            grown = (end - time) * min(factor, 1.0 if rejections else 4.0)
+            return step, max(width, grown) if end == stop and width < np.inf else grown
+        width = (end - time) * (0.1 if not factor > 0.1 else min(factor, 0.7))
+    return None
+
+
+def _step_factor(step: Path) -> float:
+    """By how much the step could be longer. Below 0.85 it is rejected."""
+    error = float((step.curve.tails() / (step.sizes + step.floor)).max())
+    excess = float(unresolved_reach(step)[0])
+    return 0.85 * min(float((FLOW_RTOL / (error + TINY)) ** 0.1), 1 / (excess + TINY))
+
+
+def _concatenate(steps: list[Path]) -> Path:
+    first = steps[0].mesh
+    edges = np.array([first.edges[0], *(step.mesh.edges[1] for step in steps)])
+    return Path(
+        Mesh(first.field, edges, first.rule),
+        Curve(edges, np.concatenate([step.curve.values for step in steps]), periodic=False),
+        np.concatenate([step.jacobian for step in steps]),
+        np.concatenate([step.sensitivity for step in steps]),
+        np.concatenate([step.sizes for step in steps]),
+        np.concatenate([step.floor for step in steps]),
+        max(step.remainder for step in steps),
+    )
+
+
+def advance(problem: Problem, y: Floats, stops: Floats, last: Path | None = None) -> Path:
+    """The flow from `y` through all the stops, all at once if the `last` one is a good guess."""
+    field = problem.field
+    if last is None:
+        guess = Curve.constant(stops, y, periodic=False)
+    else:
+        starts = last.cumulative[:-1] @ (y - last.start)
+        values = last.curve.values.copy()
+        values[:, 1:] += (last.sensitivity @ starts[:, None, :, None])[..., 0]
+        values[0, 0] = y
+        guess = last.curve.with_values(values)
+    # A mesh that is only ever refined would grow without end along a wandering flow.
+    if len(guess.edges) <= 3 * len(stops) + 100:
+        path = settle(problem, guess, passes=4, most=2 * len(guess.edges) + 20)
+        alive = field.vanishing & ~field.logs & (y > 0)
+        if path is not None and (path.nodes[..., alive] > SURVIVOR).all():
+            return path
+    path = march(problem, y, stops, len(stops) + _MOST_STEPS)
+    if path.mesh.edges[-1] < stops[-1]:
+        raise Stalled(float(path.mesh.edges[-1]), path.end, y)
+    return path

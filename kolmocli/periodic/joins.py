@@ -1,0 +1,90 @@
+"""Carrying vectors and covariances from one segment to the next."""
+
+from functools import cache
+
+import numpy as np
+
+from kolmocli.arrays import Bools, Floats
+
+
+@cache
+def identity(size: int) -> Floats:
+    matrix = np.eye(size)
+    matrix.flags.writeable = False
+    return matrix
+
+
+def _by_scan(transitions: Floats) -> bool:
+    """For many small matrices, log K batched products beat K single ones."""
+    return len(transitions) > 6 and transitions.shape[1] <= 8
+
+
+def accumulate(transitions: Floats) -> Floats:
+    """From each segment's transition (K, n, n) to `Φ(t_k, 0)` for k = 0…K."""
+    count, size, _ = transitions.shape
+    products = np.empty((count + 1, size, size))
+    products[0] = identity(size)
+    products[1:] = transitions
+    if _by_scan(transitions):
+        reach = 1
+        while reach < count:
+            products[reach + 1 :] = products[reach + 1 :] @ products[1:-reach]
+            reach *= 2
+    else:
+        for k in range(1, count):
+            products[k + 1] = transitions[k].dot(products[k])
+    return products
+
+
+def carry_vectors(transitions: Floats, sources: Floats) -> tuple[Floats, Floats]:
+    """Run `v_(k+1) = Φ_k v_k + sources[k]` from zero. Returns `Φ(t_k, 0)` and v, for k = 0…K."""
+    count, size = sources.shape
+    affine = np.zeros((count, size + 1, size + 1))
+    affine[:, :size, :size] = transitions
+    affine[:, :size, size] = sources
+    affine[:, size, size] = 1.0
+    products = accumulate(affine)
+    return products[:, :size, :size], products[:, :size, size]
+
+
+def carry_covariances(transitions: Floats, sources: Floats) -> Floats:
+    """Run `S_(k+1) = Φ_k S_k Φ_kᵀ + sources[k]` from zero, for k = 0…K."""
+    count = len(sources)
+    totals = np.zeros((count + 1, *sources.shape[1:]))
+    totals[1:] = sources
+    if _by_scan(transitions):
+        products, reach = transitions, 1
+        while reach < count:
+            later = products[-(count - reach) :]
+            totals[reach + 1 :] += push(later, totals[1:-reach])
+            if 2 * reach < count:
+                products = later[reach:] @ products[-(count - reach) : -reach]
+            reach *= 2
+    else:
+        for k in range(1, count):
+            totals[k + 1] += transitions[k].dot(totals[k]).dot(transitions[k].T)
+    return totals
+
+
+def push(transitions: Floats, covariances: Floats) -> Floats:
+    """`Φ S Φᵀ`, batched."""
+    return transitions @ covariances @ transitions.swapaxes(-1, -2)
+
+
+def reachable(pattern: Bools, sources: Bools) -> Bools:
+    """The states that `sources` influence, if j acts on i where `pattern[i, j]`."""
+    while True:
+        wider: Bools = sources | (pattern @ sources)
+        if np.array_equal(wider, sources):
+            return sources
+        sources = wider
+
+
+def closure(pattern: Bools) -> Bools:
+    """Whether j influences i, directly or not; each state influences itself."""
+    paths = pattern + identity(len(pattern))
+    while True:
+        longer = np.sign(paths @ paths)
+        if np.array_equal(longer, paths):
+            return paths > 0
+        paths = longer

@@ -1,0 +1,119 @@
+"""The solved periodic law, and what can be derived from it on demand."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kolmocli.arrays import Complexes, Floats
+from kolmocli.errors import Notice
+from kolmocli.periodic import period_map
+from kolmocli.periodic.accuracy import Resolved
+from kolmocli.periodic.correction import mean_correction
+from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.floquet import floquet_exponents, leading_exponent
+from kolmocli.periodic.mesh import Mesh
+from kolmocli.periodic.moments import Moments, to_moments
+from kolmocli.periodic.newton import Path
+from kolmocli.periodic.period_map import PeriodMap
+from kolmocli.periodic.steady import modes_at
+from kolmocli.periodic.stein import SolverReport
+from kolmocli.system import System
+
+_CHUNK_NUMBERS = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Floquet:
+    """The monodromy over the span, and its exponents, largest real part first."""
+
+    monodromy: Floats
+    exponents: Complexes
+    error: float  # an estimate of the exponents' absolute error
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The law `N(orbit(t), covariance(t))` in the system's working coordinates."""
+
+    system: System
+    resolved: Resolved
+    rtol: float
+    error_estimate: float
+    solver: SolverReport
+    notices: tuple[Notice, ...]
+
+    @cached_property
+    def orbit(self) -> Curve:
+        return self._over_span(self.resolved.path.curve)
+
+    @cached_property
+    def covariance(self) -> Curve:
+        return self._over_span(self.resolved.spread.curve)
+
+    @cached_property
+    def correction(self) -> Curve:
+        """The second-order shift of the mean."""
+        with np.errstate(all="ignore"):
+            shift = mean_correction(self.system, self.resolved.path, self.resolved.spread.curve)
+        return self._over_span(shift)
+
+    @cached_property
+    def max_exponent(self) -> float:
+        """The largest real part of a Floquet exponent."""
+        if self.system.autonomous:
+            return float(modes_at(self.system, self.resolved.path.start)[0].real)
+        with np.errstate(all="ignore"):
+            return leading_exponent(self.resolved.path).real
+
+    @cached_property
+    def floquet(self) -> Floquet:
+        path = self.resolved.path
+        if self.system.autonomous:
+            modes = modes_at(self.system, path.start)
+            return Floquet(self.period_map.monodromy, modes, self.error_estimate * abs(modes).max())
+        with np.errstate(all="ignore"):
+            exponents, monodromy = floquet_exponents(path), period_map.monodromy(path)
+        inherited = self.error_estimate * float(np.abs(exponents.values).max())
+        return Floquet(monodromy, exponents.values, exponents.error + inherited)
+
+    @cached_property
+    def period_map(self) -> PeriodMap:
+        path, doublings = self.resolved.path, 0
+        if self.system.autonomous:
+            ratio = self.system.span / path.mesh.edges[-1]
+            doublings = max(0, int(np.ceil(np.log2(ratio))))
+            path = _rescaled(path, ratio / 2**doublings)
+        deviations = self.resolved.spread.deviations[0, 0]
+        with np.errstate(all="ignore"):
+            result = period_map.period_map(path, deviations, self.error_estimate)
+            return period_map.stretch(result, doublings) if doublings else result
+
+    def moments(self, times: ArrayLike, variances_only: bool = False) -> Moments:
+        """The moments of all states at any real times."""
+        t = np.asarray(times, dtype=float).ravel()
+        if not variances_only:
+            return self._moments(t, self.covariance, variances_only)
+        if not self.system.laws:
+            variance = np.ascontiguousarray(self.covariance.values.diagonal(0, 2, 3))
+            return self._moments(t, self.covariance.with_values(variance), variances_only)
+        pieces = np.array_split(t, 1 + len(t) * self.system.size**2 // _CHUNK_NUMBERS)
+        return Moments.concatenate([self._moments(p, self.covariance, True) for p in pieces])
+
+    def _moments(self, t: Floats, covariance: Curve, variances_only: bool) -> Moments:
+        return to_moments(self.system, t, self.orbit(t), covariance(t), variances_only)
+
+    def _over_span(self, curve: Curve) -> Curve:
+        """An equilibrium is solved over a span of its own."""
+        if self.system.autonomous:
+            return Curve.constant(np.array([0.0, self.system.span]), curve.values[0, 0])
+        return curve
+
+
+def _rescaled(path: Path, factor: float) -> Path:
+    """An equilibrium's path over a shorter span. Its transitions are left for the caller."""
+    edges = factor * path.mesh.edges
+    mesh = Mesh(path.mesh.field, edges, path.mesh.rule)
+    curve = Curve(edges, path.curve.values)
+    return replace(path, mesh=mesh, curve=curve, jacobian=factor * path.jacobian)

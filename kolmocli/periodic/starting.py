@@ -1,0 +1,76 @@
+"""Where the search for the regime begins: a neighbouring solution, or the start values."""
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+from kolmocli.errors import KolmoError, Notice
+from kolmocli.periodic import refusals
+from kolmocli.periodic.adaptive import Problem, settle
+from kolmocli.periodic.basin import attracts
+from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.newton import Path
+from kolmocli.periodic.regime import Dying, find_orbit, is_stable, periodic_problem
+from kolmocli.periodic.solution import Solution
+from kolmocli.periodic.steady import find_equilibrium
+from kolmocli.periodic.stride import distance
+from kolmocli.spec import configure
+from kolmocli.system import System, build
+
+Found = tuple[Problem, Path, list[Notice]]
+_NEIGHBOURLY = 0.03  # an orbit this close to its neighbour's is on the same branch
+
+
+def from_start_values(system: System, rtol: float, start: Floats | None = None) -> Found:
+    """The regime that the start values lead to.
+
+    A logarithm cannot start at zero, and near zero the Itô term can swallow a state that does well
+    once established. In both cases the flow without noise leads the way.
+    """
+    dying, start = None, system.start if start is None else start
+    if np.isfinite(start).all():
+        try:
+            return _search(system, rtol, start)
+        except Dying as fate:
+            dying = fate.states
+    plain = build(configure(system.model, method="pnoa"))
+    try:
+        _, path, _ = _search(plain, 1e-6, plain.start)
+    except KolmoError:
+        if dying is None:
+            raise
+        raise refusals.extinction(system, dying, by_noise=True) from None
+    values = plain.natural(path.curve.values.reshape(-1, plain.size))
+    lost = system.logs & (values[:, system.kept].min(axis=0) <= 0)
+    if lost.any():
+        raise refusals.extinction(system, lost, by_noise=False)
+    try:
+        return _search(system, rtol, system.working(values[:1])[0])
+    except Dying as fate:
+        raise refusals.extinction(system, fate.states, by_noise=True) from None
+
+
+def _search(system: System, rtol: float, start: Floats) -> Found:
+    return (find_equilibrium if system.autonomous else find_orbit)(system, rtol, start)
+
+
+def from_neighbour(system: System, rtol: float, neighbour: Solution) -> Found | None:
+    """The continuation of a solution for nearby settings, if it exists and is stable."""
+    other, known = neighbour.system, neighbour.resolved.path
+    same = (system.names, system.model.log_states, system.model.cycles, system.autonomous)
+    if same != (other.names, other.model.log_states, other.model.cycles, other.autonomous):
+        return None
+    if system.autonomous:
+        try:
+            return find_equilibrium(system, rtol, known.start)
+        except (KolmoError, Dying):
+            return None
+    problem, edges = periodic_problem(system, rtol, system.model.cycles)
+    guess = known.curve
+    if not np.array_equal(system.edges, other.edges):
+        guess = Curve(guess.edges * (system.span / other.span), guess.values).on(edges)
+    orbit = settle(problem, guess, passes=12, most=60 * len(guess.edges))
+    if orbit is None or not is_stable(orbit):
+        return None
+    if distance(orbit, known.start - orbit.start) < _NEIGHBOURLY or attracts(orbit, known.start):
+        return problem, orbit, []
+    return None

@@ -1,0 +1,184 @@
+"""The law at finite times from the start values: about their trajectory, or about the orbit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kolmocli.arrays import Bools, Floats
+from kolmocli.errors import InputError, Notice
+from kolmocli.periodic import refusals
+from kolmocli.periodic.accuracy import Resolved, Undefined, resolve, unreached
+from kolmocli.periodic.adaptive import Problem, settle
+from kolmocli.periodic.field import Field
+from kolmocli.periodic.flow import Stalled, march
+from kolmocli.periodic.joins import carry_covariances, identity, push
+from kolmocli.periodic.moments import Moments, to_moments
+from kolmocli.periodic.scales import EPS
+from kolmocli.periodic.solution import Solution
+from kolmocli.periodic.solve import solve
+from kolmocli.periodic.tolerance import check_rtol, judge_estimate, refuse_underflow
+from kolmocli.spec.model import Model
+from kolmocli.system import System, build
+
+MOST_PERIODS = 100_000
+_MOST_STEPS = 2_000_000
+_WINDOW = 32  # steps of the flow that are refined together
+
+
+@dataclass(frozen=True, eq=False)
+class Transient:
+    system: System
+    moments: Moments
+    error_estimate: float
+    notices: tuple[Notice, ...]
+
+
+class _AboutOrbit:
+    """`y' = F* + C* (y − y*)` with the noise `B*`: the paper's linearised process [3.7]."""
+
+    thresholds = ()
+
+    def __init__(self, solution: Solution) -> None:
+        self._system, self._orbit = solution.system, solution.orbit
+        self.size, self.logs = self._system.size, self._system.logs
+        self.epsilon, self.vanishing = self._system.epsilon, np.zeros(self.size, bool)
+
+    def clock(self, t: Floats, side: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        system, y = self._system, self._orbit(t)
+        branches = None
+        if system.thresholds:
+            branches = system.guards(system.clock(side, side), self._orbit(side)) > 0
+        clock = system.clock(t, side)
+        return y, *system.linearise(clock, y, branches), system.noise(clock, y, branches)
+
+    def guards(self, clock: tuple[Floats, ...], y: Floats) -> Floats:
+        return np.zeros((len(y), 0))
+
+    def noise(self, clock: tuple[Floats, ...], y: Floats, branches: Bools | None = None) -> Floats:
+        return clock[3]
+
+    def linearise(
+        self, clock: tuple[Floats, ...], y: Floats, branches: Bools | None = None
+    ) -> tuple[Floats, Floats]:
+        orbit, drift, jacobian, _ = clock
+        return drift + (jacobian @ (y - orbit)[..., None])[..., 0], jacobian
+
+
+def transient(
+    model: Model,
+    times: ArrayLike,
+    *,
+    about: str = "trajectory",
+    rtol: float = 1e-8,
+    variances_only: bool = False,
+) -> Transient:
+    """Mean and covariance at times t ≥ 0, from the start values with no spread at t = 0."""
+    check_rtol(rtol)
+    t = np.asarray(times, dtype=float).ravel()
+    if about not in ("trajectory", "orbit"):
+        raise InputError(f"unknown centre {about!r}. Choose 'trajectory' or 'orbit'.")
+    if not (len(t) and (t >= 0).all() and np.isfinite(t).all()):
+        raise InputError("a transient starts at t = 0. Give finite times that are not negative.")
+    field: Field
+    if about == "orbit":
+        solution = solve(model, rtol=max(0.1 * rtol, min(rtol, 1e-11)), solver="doubling")
+        system, field, cycle = solution.system, _AboutOrbit(solution), solution.orbit.edges
+        estimate, notices = solution.error_estimate, solution.notices
+    else:
+        system = field = build(model)
+        cycle, estimate, notices = system.edges, 0.0, ()
+    _check_start(system, float(t.max()))
+    order = np.argsort(t, kind="stable")
+    with np.errstate(all="ignore"):
+        try:
+            parts, error = _follow(system, field, cycle, t[order], rtol, variances_only)
+        except Stalled as stall:
+            stall.origin = system.start
+            raise refusals.stalled(system, stall) from None
+        except Undefined as place:
+            raise refusals.undefined(system, place.time, place.y) from None
+    moments, back = Moments.concatenate(parts), np.argsort(order)
+    fields = {k: v[back] if isinstance(v, np.ndarray) else v for k, v in vars(moments).items()}
+    remarks = (*notices, *judge_estimate(estimate + error, rtol))
+    return Transient(system, Moments(**fields), estimate + error, remarks)  # type: ignore[arg-type]
+
+
+def _check_start(system: System, horizon: float) -> None:
+    if not np.isfinite(system.start).all():
+        name = system.names[int(np.argmin(np.isfinite(system.start)))]
+        raise InputError(
+            f"{name} starts at 0, which has no logarithm.\nGive it a positive value with --start, "
+            "or use --method pnoa."
+        )
+    if not system.autonomous and horizon > MOST_PERIODS * system.period:
+        raise InputError(
+            f"t = {horizon:g} is more than {MOST_PERIODS} periods away.\nAsk for earlier times, or "
+            "for the long-run law with 'kolmo approximate'."
+        )
+
+
+def _follow(
+    system: System, field: Field, cycle: Floats, t: Floats, rtol: float, variances_only: bool
+) -> tuple[list[Moments], float]:
+    """The moments at the sorted times `t`, window by window, and the largest estimated error."""
+    size, done = system.size, int(np.count_nonzero(t == 0))
+    at_start = np.tile(system.start, (done, 1)), np.zeros((done, size, size))
+    parts = [to_moments(system, t[:done], *at_start, variances_only)]
+    carried, worst = np.zeros((size, size)), 0.0
+    if done == len(t):
+        return parts, worst
+    for window in _windows(system, field, cycle, float(t[done]), float(t[-1]), rtol):
+        path = window.path
+        inside = t[done : t.searchsorted(path.mesh.edges[-1], "right")]
+        done += len(inside)
+        if len(inside):
+            law = path.curve(inside), window.spread.curve(inside)
+            parts.append(to_moments(system, inside, *law, variances_only))
+        # The errors at the segments' ends are carried on like independent noise.
+        scale = path.sizes + path.floor
+        local = (window.errors**2 + 4 * EPS)[:, None] * scale
+        totals = carry_covariances(path.transitions, local[:, :, None] ** 2 * identity(size))
+        totals += push(path.cumulative, carried)
+        carried = totals[-1]
+        inherited = np.nan_to_num(np.sqrt(np.abs(totals[1:].diagonal(0, 1, 2))) / scale, nan=np.inf)
+        own = window.errors.max() + window.spread.mismatch + path.remainder
+        worst = max(worst, float(inherited.max() + own))
+        if worst > 1e3 * rtol:
+            judge_estimate(worst, rtol)
+    return parts, worst
+
+
+def _windows(
+    system: System, field: Field, cycle: Floats, first: float, horizon: float, rtol: float
+) -> Iterator[Resolved]:
+    """The flow and its covariance up to the horizon. `first` is the first time asked for."""
+    time, y, sigma = 0.0, system.start, np.zeros((system.size, system.size))
+    width, steps = np.inf, 0
+    while time < horizon:
+        stops = _stops(system, cycle, time, first if time < first else horizon)
+        memory = stops[-1] if system.autonomous else min(stops[-1], system.period)
+        problem = Problem(field, rtol, stops, memory)
+        rough = march(problem, y, stops, _WINDOW, width)
+        path = settle(problem, rough.curve)
+        steps += len(rough.sizes)
+        if field is system:
+            refuse_underflow(system, (path or rough).curve)
+        if path is None or steps > _MOST_STEPS:
+            raise unreached(rtol, f"the trajectory could not be followed past t = {time:.6g}")
+        window = resolve(problem, path, sigma)
+        yield window
+        time, y, width = path.mesh.edges[-1], window.path.end, rough.mesh.widths[-2:].max()
+        sigma = window.spread.curve.values[-1, -1]
+
+
+def _stops(system: System, cycle: Floats, time: float, end: float) -> Floats:
+    """`time`, the next edges of the periodic mesh `cycle`, and `end` if it is near."""
+    if system.autonomous:
+        return np.array([time, end])
+    turns = time // cycle[-1] + np.arange(2 + _WINDOW // (len(cycle) - 1))
+    edges = (turns[:, None] * cycle[-1] + cycle[:-1]).ravel()
+    edges = edges[edges > time * (1 + 16 * EPS)][:_WINDOW]
+    inner = edges[edges < end * (1 - 16 * EPS)]
+    return np.concatenate(([time], inner, [end] if len(inner) < len(edges) else []))
