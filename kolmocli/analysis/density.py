@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kolmocli.analysis.quantiles import deviations, log_mask
+from kolmocli.analysis.quantiles import log_mask
 from kolmocli.arrays import Bools, Floats
 from kolmocli.errors import TheoryError
 from kolmocli.periodic.moments import Moments
@@ -60,7 +60,7 @@ class Marginal:
 
 def marginal(moments: Moments, time: int, indices: list[int]) -> Marginal:
     """The law of one or two states at the output time with index `time`."""
-    deviation = deviations(moments)[time, indices]
+    deviation = np.sqrt(moments.gaussian_variance[time, indices])
     correlation = 0.0
     if len(indices) == 2 and deviation.all():
         assert moments.gaussian_covariance is not None

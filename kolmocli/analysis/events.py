@@ -10,8 +10,10 @@ import symengine
 from kolmocli import spec
 from kolmocli.arrays import Floats
 from kolmocli.errors import InputError
+from kolmocli.spec.algebra import substitute
 from kolmocli.spec.model import Model
 from kolmocli.spec.symbols import Expr, state_symbol
+from kolmocli.spec.tokens import ExpressionError
 from kolmocli.system import build
 
 _CANCELLED = 1e-14
@@ -41,8 +43,11 @@ class Event:
 
 
 def read_event(text: str, model: Model) -> Event:
-    """Understand comparisons of one linear combination of states, joined by and, or, not."""
-    condition = spec.read_condition(text, model)
+    """Understand comparisons of one linear combination of states, joined by `and` and `or`."""
+    try:
+        condition = substitute(spec.read_condition(text, model), model.exact)
+    except ExpressionError as error:
+        raise InputError(f"The event '{text}' has no finite value: {error.problem}.") from None
     forms = {relation: _linear_form(relation, text, model) for relation in _relations(condition)}
     if not any(form[:-1].any() for form in forms.values()):
         raise InputError(f"The event '{text}' bounds no state. {_example(model)}")
@@ -82,7 +87,7 @@ def read_event(text: str, model: Model) -> Event:
 
 
 def _relations(condition: Expr) -> Iterator[Expr]:
-    if isinstance(condition, symengine.And | symengine.Or | symengine.Not):
+    if isinstance(condition, symengine.And | symengine.Or):
         for part in condition.args:
             yield from _relations(part)
     elif condition.is_Relational:
@@ -92,39 +97,41 @@ def _relations(condition: Expr) -> Iterator[Expr]:
 def _truth(condition: Expr, signs: Mapping[Expr, float]) -> bool:
     """`signs` has, for each relation, a number with the sign of its left side less its right."""
     if condition.is_Relational:
-        sign = signs[condition]
-        tests = {"StrictLessThan": sign < 0, "LessThan": sign <= 0, "Equality": sign == 0}
-        return bool(tests.get(type(condition).__name__, sign != 0))
+        strict = isinstance(condition, symengine.StrictLessThan)
+        return bool(signs[condition] < 0 if strict else signs[condition] <= 0)
     parts = [_truth(part, signs) for part in condition.args]
-    if isinstance(condition, symengine.Not):
-        return not parts[0]
     return all(parts) if isinstance(condition, symengine.And) else any(parts)
 
 
 def _linear_form(relation: Expr, text: str, model: Model) -> Floats:
     """The weight of each state in the left side less the right, and last the constant."""
+    if isinstance(relation, symengine.Equality | symengine.Unequality):
+        raise InputError(
+            f"The event '{text}' tests for equality, but the states are continuous, so each "
+            "single value has probability 0. Give an interval, or see 'kolmo density'."
+        )
     symbols = [state_symbol(index) for index in range(len(model.states))]
-    difference = (relation.args[0] - relation.args[1]).subs(dict(model.exact))
+    difference = relation.args[0] - relation.args[1]
     present = difference.free_symbols
     if not present <= set(symbols):
         raise InputError(
             f"The event '{text}' depends on time. Its bounds must be constant: "
             "ask for one time with --times, and give the bound's value then."
         )
-    linear = not difference.atoms(symengine.Piecewise)
-    if linear:
-        parts = [difference.diff(x) if x in present else symengine.Integer(0) for x in symbols]
-        linear = not any(part.free_symbols for part in parts)
-    if not linear:
+    if not _is_linear(difference):
         raise InputError(f"The event '{text}' is not linear in the states. {_example(model)}")
-    parts.append(difference.subs(dict.fromkeys(present, 0)))
-    try:
-        form = np.array([float(part) for part in parts])
-    except (TypeError, RuntimeError, OverflowError):
-        form = np.array([math.nan])
+    parts = [difference.diff(x) if x in present else 0 for x in symbols]
+    form = np.array([*map(float, parts), float(difference.subs(dict.fromkeys(present, 0)))])
     if not np.isfinite(form).all():
         raise InputError(f"The event '{text}' holds a value that is not a finite real number.")
     return form
+
+
+def _is_linear(value: Expr) -> bool:
+    varying = [part for part in value.args if part.free_symbols]
+    if value.is_Add or (value.is_Mul and len(varying) == 1):
+        return all(map(_is_linear, varying))
+    return not varying
 
 
 def _shortest(form: Floats, laws: list[Floats]) -> Floats:

@@ -24,7 +24,7 @@ def event_probability(
     indices, weights = list(event.weights), np.array(list(event.weights.values()))
     terms = moments.gaussian_mean[:, indices] * weights
     centre = terms.sum(axis=1)
-    deviations = np.sqrt(np.maximum(moments.gaussian_variance[:, indices], 0))
+    deviations = np.sqrt(moments.gaussian_variance[:, indices])
     uncancelled = (deviations @ np.abs(weights)) ** 2
     variance = uncancelled
     if len(indices) > 1:

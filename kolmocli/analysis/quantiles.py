@@ -20,15 +20,11 @@ def quantiles(moments: Moments, levels: Iterable[float]) -> Floats:
                 f"A quantile's level lies between 0 and 1, as 0.975 does; not {level}."
             )
         scores.append(NormalDist().inv_cdf(level))
-    values = moments.gaussian_mean + np.reshape(scores, (-1, 1, 1)) * deviations(moments)
+    deviation = np.sqrt(moments.gaussian_variance)
+    values = moments.gaussian_mean + np.reshape(scores, (-1, 1, 1)) * deviation
     with np.errstate(over="ignore"):
         np.exp(values, out=values, where=log_mask(moments))
     return values
-
-
-def deviations(moments: Moments) -> Floats:
-    """(T, N): standard deviations of the normal law. Rounding can leave a zero variance below 0."""
-    return np.sqrt(np.maximum(moments.gaussian_variance, 0))
 
 
 def log_mask(moments: Moments) -> Bools:

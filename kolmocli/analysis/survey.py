@@ -4,7 +4,7 @@ import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.periodic.moments import Moments
-from kolmocli.periodic.solve import Solution
+from kolmocli.periodic.solution import Solution
 
 
 def survey(solution: Solution) -> Moments:

@@ -12,7 +12,8 @@ from kolmocli.api.times import check_size, period_times
 from kolmocli.arrays import Complexes, Floats
 from kolmocli.errors import Notice
 from kolmocli.periodic.moments import lift
-from kolmocli.periodic.solve import Solution, solve
+from kolmocli.periodic.solution import Solution
+from kolmocli.periodic.solve import solve
 from kolmocli.spec.model import Model
 
 if TYPE_CHECKING:

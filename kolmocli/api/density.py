@@ -12,6 +12,7 @@ from kolmocli.api.approximate import Approximation, approximate
 from kolmocli.api.settings import Settings, configured
 from kolmocli.arrays import Floats
 from kolmocli.errors import InputError, Notice
+from kolmocli.spec.messages import listed, quoted, suggestion
 from kolmocli.spec.model import Model
 
 _MAX_GRID = 4_004_001  # 2001 by 2001
@@ -71,10 +72,8 @@ def _check_request(
 ) -> None:
     for name in names:
         if name not in model.states:
-            from difflib import get_close_matches
-
-            close = get_close_matches(name, model.states, 5, 0.0)
-            raise InputError(f"{model.origin} has no state '{name}'. Try {', '.join(close)}.")
+            advice = suggestion(name, model.states, f"Use one of {listed(model.states)}.")
+            raise InputError(f"{model.origin} has no state {quoted(name)}. {advice}")
     if len(names) > 2 or len(set(names)) < len(names):
         raise InputError(f"A density is of one state or two different ones, not {','.join(names)}.")
     if points is not None and (points < 2 or points ** len(names) > _MAX_GRID):

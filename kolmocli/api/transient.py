@@ -45,13 +45,9 @@ def transient(
         raise InputError("Say how far to go: give either --until T or --times a,b,c.")
     if until is not None and not 0 < until < math.inf:
         raise InputError(f"--until must be a positive number, not {until}.")
-    if about not in ("trajectory", "orbit"):
-        raise InputError(f"--about must be 'trajectory' or 'orbit', not {about!r}.")
     if until is not None and points == 1:
         points, times = None, [until]  # the start values are known: one point means the end
     t = output_times(until or 0.0, points, times)
-    if t.min() < 0:
-        raise InputError(f"A transient starts at t = 0, so it has no value at t = {t.min():g}.")
     check_size(model, len(t), variances_only)
     found = engine.transient(model, t, about=about, rtol=rtol, variances_only=variances_only)
     warnings = tuple(dict.fromkeys((*model.notices, *found.notices)))

@@ -83,7 +83,7 @@ def _stability(result: Approximation) -> str:
 
 def _ranges(moments: Moments, accuracy: float, terminal: Terminal) -> list[str]:
     header = ["state", "mean from", "to", "", "sd from", "to", ""]
-    deviation = np.sqrt(np.maximum(moments.variance, 0))
+    deviation = np.sqrt(moments.variance)
 
     def table(width: int) -> list[str]:
         rows = []
@@ -100,7 +100,7 @@ def _ranges(moments: Moments, accuracy: float, terminal: Terminal) -> list[str]:
 
 
 def _stationary(result: Approximation, levels: Sequence[float], terminal: Terminal) -> list[str]:
-    deviation = np.sqrt(np.maximum(result.variance, 0))
+    deviation = np.sqrt(result.variance)
     columns = [result.mean, deviation, *result.quantiles(levels)]
     rows = [
         [name, *(number(column[0, index], 6) for column in columns)]
@@ -138,7 +138,7 @@ def _correlations(result: Approximation, terminal: Terminal) -> list[str]:
     moments = result.solution.moments(t)
     assert moments.covariance is not None
     first, second = np.triu_indices(size, 1)
-    deviation = np.sqrt(np.maximum(moments.variance, 0))
+    deviation = np.sqrt(moments.variance)
     scale = deviation[:, first] * deviation[:, second]
     pairs = moments.covariance[:, first, second]
     values = np.divide(pairs, scale, out=np.zeros_like(pairs), where=scale > 0).clip(-1, 1)

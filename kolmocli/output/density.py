@@ -37,7 +37,7 @@ def density_summary(result: Density, terminal: Terminal) -> list[str]:
     """The law of each state, and a sketch of the density."""
     approximation, law = result.approximation, result.law
     low, median, high = approximation.quantiles([0.025, 0.5, 0.975])[:, 0]
-    columns = [approximation.mean[0], np.sqrt(approximation.variance[0].clip(0)), low, median, high]
+    columns = [approximation.mean[0], np.sqrt(approximation.variance[0]), low, median, high]
     rows = [
         [name, "log-normal" if is_log else "normal"]
         + [number(column[approximation.states.index(name)], 5) for column in columns]

@@ -25,7 +25,9 @@ def _equations(model: Model, terminal: Terminal) -> list[str]:
     for (state, source), noise in sorted(equations.noise.items(), key=lambda entry: entry[0]):
         circle = "∘ " if source in equations.stratonovich_sources else ""
         increment = f"{circle}dW[{equations.sources[source]}]"
-        terms[state].append(f"+ sqrt(ε) ({show(noise, equations)}) {increment}")
+        text = f"({show(noise, equations)})" if noise.is_Add else show(noise, equations)
+        sign = "-" if text.startswith("-") else "+"
+        terms[state].append(f"{sign} sqrt(ε) {text.removeprefix('-')} {increment}")
     return terminal.fields(
         [
             ("" if line else f"d{name}", term)

@@ -62,7 +62,7 @@ def trend(terminal: Terminal, t: Floats, values: Floats, width: int, noise: floa
 
 def value_table(result: Series, levels: Sequence[float], terminal: Terminal) -> list[str]:
     """Each state's mean, standard deviation and quantiles at each output time."""
-    columns = [result.mean, np.sqrt(np.maximum(result.variance, 0)), *result.quantiles(levels)]
+    columns = [result.mean, np.sqrt(result.variance), *result.quantiles(levels)]
     rows = [
         ["" if i else number(t, 6), name, *(number(column[k, i], 6) for column in columns)]
         for k, t in enumerate(result.t)

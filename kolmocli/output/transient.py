@@ -28,7 +28,7 @@ def transient_summary(
 
 
 def _courses(result: Transient, levels: Sequence[float], terminal: Terminal) -> list[str]:
-    deviation = np.sqrt(np.maximum(result.variance, 0))
+    deviation = np.sqrt(result.variance)
     ends = result.quantiles(levels)[:, -1]
     width = min(max((terminal.width - 44 - 10 * len(levels)) // 2, 6), 24)
     rows = []
