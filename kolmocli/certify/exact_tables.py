@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
+from itertools import pairwise
 
 import symengine
 from flint import fmpq, fmpq_mat
 
-from kolmocli.certify.series import Undecided
+from kolmocli.certify.series import Undecided, ball
 from kolmocli.spec.model import Table
 from kolmocli.spec.symbols import Expr
 
@@ -44,6 +45,8 @@ def exact_table(table: Table, period: Expr) -> ExactTable:
     else:
         knots = [rational(time) for time in table.times]
     knots.append(knots[0] + period)
+    if not all(ball(after - before) > 0 for before, after in pairwise(knots)):
+        raise Undecided(f"the times of the table '{table.name}' do not lie within one period")
     values = [rational(value) for value in (*table.values, table.values[0])]
     bends = None
     if table.interpolation == "linear":

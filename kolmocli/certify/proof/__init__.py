@@ -1,0 +1,1 @@
+"""Computer-assisted proofs: a search proposes witnesses, and `trusted` verifies them."""
