@@ -28,13 +28,27 @@ class Marginal:
         """The standard deviation of one state given the other, as a share of its own."""
         return math.sqrt(max(1 - self.correlation**2, 0))
 
+    @property
+    def factor(self) -> Floats:
+        """For two states, the lower triangular L whose L Lᵀ is the normal law's covariance."""
+        return np.array([[1, 0], [self.correlation, self.thickness]]) * self.deviation[:, None]
+
+    def natural(self, scores: Floats) -> Floats:
+        """The values (..., 2) of two states, from independent standard normal scores."""
+        values: Floats = self.centre + scores @ self.factor.T
+        np.exp(values, out=values, where=self.logs)
+        return values
+
     def axis(self, index: int, points: int, limits: tuple[float, float] | None = None) -> Floats:
         """A grid for one state, evenly spaced in the coordinate in which it is normal."""
-        if limits is not None:
-            geometric = self.logs[index] and limits[0] > 0
-            return np.geomspace(*limits, points) if geometric else np.linspace(*limits, points)
-        grid = self.centre[index] + self.deviation[index] * np.linspace(-REACH, REACH, points)
-        return np.exp(grid) if self.logs[index] else grid
+        low, high = limits or self.limits(index, REACH)
+        return (np.geomspace if self.logs[index] and low > 0 else np.linspace)(low, high, points)
+
+    def limits(self, index: int, reach: float) -> tuple[float, float]:
+        """One state's values at `reach` standard deviations each side."""
+        ends = self.centre[index] + self.deviation[index] * np.array([-reach, reach])
+        low, high = np.exp(ends) if self.logs[index] else ends
+        return float(low), float(high)
 
     def scores(self, index: int, values: Floats) -> Floats:
         """Distances from the centre in standard deviations; -inf outside a log state's range."""

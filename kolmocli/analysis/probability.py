@@ -75,4 +75,5 @@ def normal_mass(low: Floats, high: Floats) -> Floats:
     mirrored = high < -low
     near = np.where(mirrored, -high, low) / math.sqrt(2)
     far = np.where(mirrored, -low, high) / math.sqrt(2)
-    return np.where(near > 0.5, _erfc(near) - _erfc(far), _erf(far) - _erf(near)) / 2
+    twice: Floats = np.where(near > 0.5, _erfc(near) - _erfc(far), _erf(far) - _erf(near))
+    return twice / 2

@@ -21,7 +21,7 @@ def quantiles(moments: Moments, levels: Iterable[float]) -> Floats:
             )
         scores.append(NormalDist().inv_cdf(level))
     deviation = np.sqrt(moments.gaussian_variance)
-    values = moments.gaussian_mean + np.reshape(scores, (-1, 1, 1)) * deviation
+    values: Floats = moments.gaussian_mean + np.reshape(scores, (-1, 1, 1)) * deviation
     with np.errstate(over="ignore"):
         np.exp(values, out=values, where=log_mask(moments))
     return values

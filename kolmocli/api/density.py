@@ -27,6 +27,7 @@ class Density:
     t: float
     grid: tuple[Floats, ...] = field(repr=False)
     density: Floats = field(repr=False)
+    ranges: Mapping[str, tuple[float, float]]  # those that were asked for
     law: Marginal
     approximation: Approximation = field(repr=False)
     grid_warnings: tuple[Notice, ...] = field(repr=False)
@@ -61,7 +62,9 @@ def density(
     count = points or _default_points(law)
     grid = tuple(law.axis(index, count, ranges.get(name)) for index, name in enumerate(names))
     values = law.density(*np.meshgrid(*grid, indexing="ij", sparse=True))
-    return Density(names, float(at), grid, values, law, approximation, _grid_warnings(law, grid))
+    return Density(
+        names, float(at), grid, values, dict(ranges), law, approximation, _grid_warnings(law, grid)
+    )
 
 
 def _check_request(
@@ -90,7 +93,8 @@ def _default_points(law: Marginal) -> int:
     """Enough to resolve the narrow ridge of two closely correlated states."""
     if len(law.states) == 1:
         return 401
-    return min(100 * math.ceil(2 * REACH / law.thickness / 100) + 1, _MAX_DEFAULT_POINTS)
+    intervals = 2 * REACH / (law.thickness / 2)
+    return min(100 * math.ceil(intervals / 100) + 1, _MAX_DEFAULT_POINTS)
 
 
 def _grid_warnings(law: Marginal, grid: tuple[Floats, ...]) -> tuple[Notice, ...]:

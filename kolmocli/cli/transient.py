@@ -1,5 +1,6 @@
 """`kolmo transient`."""
 
+from functools import partial
 from pathlib import Path
 
 import click
@@ -60,41 +61,28 @@ def command(
     """
     model = read_model(source, settings)
     delivery.guard(model.files, plot)
-    result = transient(
-        model,
-        until=until,
-        points=points,
-        times=times,
-        about=about,
-        rtol=rtol,
-        variances_only=variances_only,
-    )
+    solve = partial(transient, model, about=about, rtol=rtol)
+
+    def finely(end: float) -> Transient:
+        """For drawing: the output times may be few, or all fall in one season."""
+        count = int(min(max(48 * end / (model.period or end), 600), 20_000)) + 1
+        return solve(until=end, points=count, variances_only=len(model.states) > 2)
+
+    listing = times is not None or points is not None
+    sketching = delivery.format == "table" and not listing
+    if sketching and until is not None:
+        result = finely(until)
+    else:
+        result = solve(until=until, points=points, times=times, variances_only=variances_only)
     if plot is not None:
         from kolmocli.output.plots.bands import plot_moments
 
-        plot_moments(model, _dense(result).moments, plot)
-    listing = times is not None or points is not None
+        end = float(result.t.max())
+        drawn = result if sketching else finely(end) if end > 0 else solve(times=[0])
+        plot_moments(model, drawn.moments, plot)
     delivery.send(
-        table=lambda terminal: transient_summary(
-            result if listing else _dense(result), terminal, levels, listing=listing
-        ),
+        table=lambda terminal: transient_summary(result, terminal, levels, listing=listing),
         csv=lambda: series_csv(result, levels),
         json=lambda: transient_json(result, levels),
         warnings=lambda: result.warnings,
-    )
-
-
-def _dense(result: Transient) -> Transient:
-    """The same transient at times fit to draw: output times may be few, or all in one season."""
-    model, until = result.model, float(result.t.max())
-    if until == 0:
-        return result
-    periods = until / (model.period or until)
-    return transient(
-        model,
-        until=until,
-        points=int(min(max(48 * periods, 600), 20_000)) + 1,
-        about=result.about,
-        rtol=1e-7,
-        variances_only=len(model.states) > 2,
     )

@@ -16,6 +16,7 @@ from kolmocli.periodic.moments import Moments
 
 _MOST_STATES = 40
 _MOST_CORRELATIONS = 5
+_COURSE = "over time"
 _SOLVERS = {"canonical": "canonical forms", "doubling": "doubling"}
 
 
@@ -78,11 +79,10 @@ def _stability(result: Approximation) -> str:
     # The multiplier itself may underflow, or round to 1.
     digits = max(3, 2 - math.floor(math.log10(-power)))
     multiplier = number(10**power, digits) if power > -300 else f"1e{power:.0f}"
-    return f"stable: largest multiplier {multiplier}; {halving}"
+    return f"stable: largest |multiplier| {multiplier}; {halving}"
 
 
 def _ranges(moments: Moments, accuracy: float, terminal: Terminal) -> list[str]:
-    header = ["state", "mean from", "to", "", "sd from", "to", ""]
     deviation = np.sqrt(moments.variance)
 
     def table(width: int) -> list[str]:
@@ -93,6 +93,8 @@ def _ranges(moments: Moments, accuracy: float, terminal: Terminal) -> list[str]:
                 noise = accuracy * np.abs(values).max()
                 row += [*extremes(values, noise), trend(terminal, moments.t, values, width, noise)]
             rows.append(row)
+        course = _COURSE if width >= len(_COURSE) else ""
+        header = ["state", "mean min", "max", course, "sd min", "max", course]
         return terminal.table(header, rows, "<>><>><")
 
     spare = terminal.width - max(map(len, table(1)[1:])) + 2
@@ -153,6 +155,6 @@ def _correlations(result: Approximation, terminal: Terminal) -> list[str]:
             if not system.autonomous:
                 row += [f"{curve.max():+.3f}", trend(terminal, t, curve, 16, 1e-3)]
             rows.append(row)
-    header = ["value"] if system.autonomous else ["from", "to", ""]
+    header = ["value"] if system.autonomous else ["min", "max", _COURSE]
     align = "<>><"[: len(header) + 1]
     return terminal.table(["strongest correlations", *header], rows, align) if rows else []

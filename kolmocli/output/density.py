@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from kolmocli.api.density import Density
+from kolmocli.arrays import Floats
 from kolmocli.output.csv import column_name, csv_columns
 from kolmocli.output.json import json_header, json_warnings
 from kolmocli.output.summary import heading
@@ -57,11 +58,9 @@ def density_summary(result: Density, terminal: Terminal) -> list[str]:
     ]
 
 
-def _sketch_axis(result: Density, index: int, count: int) -> "np.ndarray[Any, Any]":
-    """Values over the middle of the law, as far as the grid asked for reaches into it."""
-    grid, middle = result.grid[index], result.law.axis(index, 23)[[5, -6]]  # 3 sd each side
-    low, high = max(grid[0], middle[0]), min(grid[-1], middle[1])
-    return result.law.axis(index, count, (low, high) if low < high else (grid[0], grid[-1]))
+def _sketch_axis(result: Density, index: int, count: int) -> Floats:
+    limits = result.ranges.get(result.states[index]) or result.law.limits(index, 3)
+    return result.law.axis(index, count, limits)
 
 
 def _bars(result: Density, terminal: Terminal) -> list[str]:

@@ -11,12 +11,15 @@ from kolmocli.output.terminal import Terminal, number
 from kolmocli.output.text import listed
 from kolmocli.spec.model import Model
 
+_COUNTABLE = ("second", "minute", "hour", "day", "week", "month", "year", "time unit")
+
 
 def heading(model: Model, terminal: Terminal) -> list[str]:
     """The model's name and its settings, then a blank line."""
     facts = [method_text(model), f"ε = {number(model.epsilon, 6)}"]
     if model.period is not None:
-        facts.append(f"period {duration(model, model.period, 6)}")
+        period = duration(model, model.period, 6) if model.time_unit else number(model.period, 6)
+        facts.append(f"period {period}")
     return [
         *terminal.paragraph(title(model), "bold"),
         *terminal.paragraph(", ".join(facts)),
@@ -38,10 +41,10 @@ def method_text(model: Model) -> str:
 
 def duration(model: Model, time: float, digits: int = 3) -> str:
     """A length of time, with the model's unit: '1 year', '2.5 years'."""
-    text, unit = number(time, digits), model.time_unit
-    if unit.removesuffix("s") in ("second", "minute", "hour", "day", "week", "month", "year"):
+    text, unit = number(time, digits), model.time_unit or "time unit"
+    if unit.removesuffix("s") in _COUNTABLE:
         unit = unit.removesuffix("s") + ("" if text == "1" else "s")
-    return f"{text} {unit}".rstrip()
+    return f"{text} {unit}"
 
 
 def extremes(values: Floats, noise: float) -> tuple[str, str]:

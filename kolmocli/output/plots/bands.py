@@ -12,7 +12,7 @@ from kolmocli.analysis.quantiles import quantiles
 from kolmocli.analysis.survey import survey_times
 from kolmocli.api.approximate import Approximation
 from kolmocli.arrays import Floats
-from kolmocli.output.plots.density import draw_marginal
+from kolmocli.output.plots.density import CIRCLE, draw_marginal
 from kolmocli.output.plots.style import (
     BANDS,
     BLUE,
@@ -96,18 +96,12 @@ def _draw_plane(axes: Axes, moments: Moments) -> None:
     """The path of the mean, and at evenly spaced times the region that holds 95 % of the law."""
     t, drawn = moments.t, [moments.mean]
     marks = np.unique(np.searchsorted(t, np.linspace(t[0], t[-1], _ELLIPSES, endpoint=False)))
-    angle = np.linspace(0, 2 * math.pi, 121)
+    label = "95 % region" + (f" at {len(marks)} times" if len(marks) > 1 else "")
     for time in marks:
         law = marginal(moments, time, [0, 1])
-        scores = [np.cos(angle), law.correlation * np.cos(angle) + law.thickness * np.sin(angle)]
-        ring = law.centre + math.sqrt(-2 * math.log(0.05)) * law.deviation * np.transpose(scores)
-        np.exp(ring, out=ring, where=law.logs)
+        drawn.append(law.natural(math.sqrt(-2 * math.log(0.05)) * CIRCLE))
         if has_spread(law).any():
-            label = "95 % region" + (
-                f", every {number((t[-1] - t[0]) / _ELLIPSES, 3)}" if t[-1] > t[0] else ""
-            )
-            axes.plot(*ring.T, color=VERMILION, lw=0.7, alpha=0.8, label=label)
-        drawn.append(ring)
+            axes.plot(*drawn[-1].T, color=VERMILION, lw=0.7, alpha=0.8, label=label)
     axes.plot(*moments.mean.T, color=BLUE)
     axes.plot(*moments.mean[marks].T, "o", color=BLUE, markersize=2.5)
     if len(t) > 1:

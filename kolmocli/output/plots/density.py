@@ -14,18 +14,21 @@ from kolmocli.output.summary import title
 from kolmocli.output.terminal import number
 from kolmocli.periodic.moments import Moments
 
+_ANGLES = np.linspace(0, 2 * np.pi, 181)
+CIRCLE = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)])
+_REACH = 3.7  # standard deviations each side of a curve
 _CONTOURS = {0.99: "#DEEBF7", 0.95: "#B5D4EA", 0.8: "#79B5D9", 0.5: "#3A8CC3"}
 
 
 def plot_density(result: Density, path: Path) -> None:
-    """Draw a density, within the limits of its grid."""
+    """Draw a density, within the ranges that were asked for."""
     approximation, law = result.approximation, result.law
     with figure(path, title(approximation.model)) as drawing:
         drawing.set_size_inches(6, 3.8 if len(law.states) == 1 else 5.2)
         axes = drawing.add_subplot()
         if not approximation.solution.system.autonomous:
             axes.set_title(f"t = {number(result.t, 6)}")
-        limits = [_limits(law, index, grid) for index, grid in enumerate(result.grid)]
+        limits = [result.ranges.get(name) for name in law.states]
         if len(law.states) == 1:
             index = approximation.states.index(law.states[0])
             draw_marginal(axes, approximation.moments, index, limits[0])
@@ -41,12 +44,11 @@ def draw_marginal(
     law, mean = marginal(moments, 0, [index]), moments.mean[0, index]
     name = literal(law.states[0])
     axes.set(xlabel=name, ylabel="density")
-    axes.locator_params(nbins=4)
     if not has_spread(law).all():
         axes.axvline(mean, color=BLUE, ls="--", lw=1, label="mean")
         axes.set(ylabel="no variance", yticks=[])
         return
-    limits = limits or _limits(law, 0, law.axis(0, 2))
+    limits = limits or law.limits(0, _REACH)
     on_log = wants_log(np.array(limits)) and bool(law.logs[0])
     if on_log:
         axes.set(xscale="log", ylabel=f"density of ln {name}")
@@ -65,15 +67,7 @@ def draw_marginal(
     axes.set(xlim=limits, ylim=(0, 1.06 * y.max() or 1))
 
 
-def _limits(law: Marginal, index: int, grid: Floats) -> tuple[float, float]:
-    """Four standard deviations each side of a default grid; a chosen grid as it is."""
-    default = law.axis(index, 23)
-    if np.allclose(law.scores(index, grid[[0, -1]]), law.scores(index, default[[0, -1]])):
-        return default[3], default[-4]
-    return grid[0], grid[-1]
-
-
-def _draw_contours(axes: Axes, law: Marginal, limits: list[tuple[float, float]]) -> None:
+def _draw_contours(axes: Axes, law: Marginal, limits: list[tuple[float, float] | None]) -> None:
     """Contours of the density in the coordinates of the axes, each holding a stated share.
 
     They are ellipses in the normal coordinates, so they are drawn exactly and need no grid. A log
@@ -81,21 +75,15 @@ def _draw_contours(axes: Axes, law: Marginal, limits: list[tuple[float, float]])
     """
     from scipy.stats import ncx2
 
-    on_log = law.logs & [wants_log(np.array(pair)) for pair in limits]
-    factor = np.array([[1, 0], [law.correlation, law.thickness]]) * law.deviation[:, None]
-    shift = -factor.T @ (law.logs & ~on_log)
-    angle = np.linspace(0, 2 * np.pi, 361)
-    circle = np.column_stack([np.cos(angle), np.sin(angle)])
-
-    def point(scores: Floats) -> Floats:
-        normal = law.centre + (shift + scores) @ factor.T
-        return np.exp(normal, out=normal, where=law.logs)
+    on_log = law.logs & [wants_log(np.array(limits[i] or law.limits(i, 3))) for i in (0, 1)]
+    shift = -law.factor.T @ (law.logs & ~on_log)
 
     for share, colour in _CONTOURS.items():
-        ring = point(np.sqrt(ncx2.ppf(share, 2, shift @ shift)) * circle)
+        ring = law.natural(shift + np.sqrt(ncx2.ppf(share, 2, shift @ shift)) * CIRCLE)
         axes.fill(*ring.T, fc=colour, ec=BLUE, lw=0.5, label=f"{share * 100:.0f} %")
-    axes.plot(*point(np.zeros(2)), "+", color="black", label="peak")
-    axes.locator_params(nbins=6)
+    axes.plot(*law.natural(shift), "+", color="black", label="peak")
     for axis, name, log, pair in zip("xy", law.states, on_log, limits, strict=True):
         scale = "log" if log else "linear"
-        axes.set(**{f"{axis}label": literal(name), f"{axis}scale": scale, f"{axis}lim": pair})
+        axes.set(**{f"{axis}label": literal(name), f"{axis}scale": scale})
+        if pair is not None:
+            axes.set(**{f"{axis}lim": pair})
