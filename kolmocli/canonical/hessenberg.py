@@ -30,15 +30,18 @@ class Reduction:
         return len(self.order)
 
 
-def reduce_from(matrix: arb_mat, coordinate: int, sure_bits: int = 1) -> Reduction:
+def reduce_from(
+    matrix: arb_mat, coordinate: int, sure_bits: int = 1, start: arb_mat | None = None
+) -> Reduction:
     """Eliminate below the subdiagonal, with `coordinate` permuted to the front.
 
     The permutations are kept as a list, and the similarities are applied to a column only when
     its turn comes. That gives the paper's pivots, T and H in O(n²) operations a step.
     An entry can be a pivot once its ball excludes zero and fixes `sure_bits` bits of it.
+    `start`, which is 1 at `coordinate`, takes the place of that unit vector.
     """
     size = matrix.nrows()
-    direction = arb_mat(size, 1)
+    direction = arb_mat(size, 1) if start is None else arb_mat(start)
     direction[coordinate, 0] = _ONE
     order, directions = [coordinate], [direction]
     rest = [row for row in range(size) if row != coordinate]

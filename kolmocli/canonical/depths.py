@@ -1,0 +1,120 @@
+"""Depths, pivots, rows h and the bound ρ of the paper's Algorithms 1 to 4, for uncertain Φ and Q.
+
+Both routes end in `xᵀ Σ x ≥ ρ Σ_k Σ_j (h_kj · z)²`, where `z = frameᵀ x`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from flint import arb, arb_mat
+
+from kolmocli.arrays import Floats
+from kolmocli.canonical.companion import solve_hessenberg
+from kolmocli.canonical.hessenberg import Reduction, reduce_from, side_by_side
+from kolmocli.canonical.stein import noise_axes
+from kolmocli.canonical.uncertain import (
+    Uncertain,
+    is_definite,
+    least_eigenvalue,
+    norm_bound,
+    powers_of_two,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Chains:
+    """One reduction for each noise direction, with `Q ⪰ Σ_k strengths[k] u_k u_kᵀ`.
+
+    u_k is `frame` times the reduction's first direction, and is parallel to `Q vectors[k]`.
+    """
+
+    frame: Floats
+    strengths: tuple[arb, ...]
+    reductions: tuple[Reduction, ...]
+    vectors: tuple[list[float], ...]
+
+    @property
+    def depths(self) -> list[int]:
+        return [reduction.depth for reduction in self.reductions]
+
+    def rho(self) -> arb | None:
+        """A lower bound on the paper's ρ, or None if the balls are too wide to give one."""
+        try:
+            parts = [
+                (strength / norm_bound(_share(reduction).inv())).lower()
+                for strength, reduction in zip(self.strengths, self.reductions, strict=True)
+            ]
+        except ZeroDivisionError:
+            return None
+        return min(parts) if parts and all(part > 0 for part in parts) else None
+
+
+def along_eigenvectors(
+    monodromy: arb_mat, gramian: Uncertain, states: list[int], spread: Floats
+) -> Chains:
+    """Algorithms 1 and 3, from as many eigenvectors of Q as there are definite `states`.
+
+    `spread` gives a unit to the states that Q leaves without one.
+    """
+    clear = gramian.middle.diagonal() > 2 * gramian.radius.diagonal()
+    strengths, frame = noise_axes(gramian.middle * np.outer(clear, clear))
+    frame[~clear] *= powers_of_two(spread[~clear])[:, None]
+    size, count = len(frame), min(len(states), len(strengths))
+    if not count:
+        return Chains(frame, (), (), ())
+    axes = arb_mat(frame.tolist())
+    inverse = axes.solve(arb_mat(np.eye(size).tolist()), algorithm="lu")
+    turned = inverse * monodromy * axes
+    noise = (inverse * gramian.balls() * inverse.transpose()).tolist()
+    sure, reductions, vectors = [], [], []
+    for k in (k for k in range(count) if noise[k][k] > 0):
+        # A computed eigenvector may lie outside the range of Q. This column of Q lies inside.
+        start = arb_mat(size, 1, [entry / noise[k][k] for entry in noise[k]])
+        start[k, 0] = arb(1)
+        reductions.append(reduce_from(turned, k, start=start))
+        # Q ⪰ Q[:, K] Q[K, K]⁻¹ Q[K, :], and Q[K, K] is below the diagonal of its row sums.
+        sure.append((noise[k][k] ** 2 / sum(map(abs, noise[k][:count]), arb(0))).lower())
+        vectors.append([float(inverse[k, i]) / strengths[k] ** 0.5 for i in range(size)])
+    return Chains(frame, tuple(sure), tuple(reductions), tuple(vectors))
+
+
+def noisy_coordinates(gramian: Uncertain) -> list[int]:
+    """The set K of Algorithms 2 and 4: the definite blocks that exact zeros of Q set apart."""
+    linked = (gramian.middle != 0) | (gramian.radius != 0)
+    waiting, found = set(np.flatnonzero(linked.any(axis=0)).tolist()), []
+    while waiting:
+        block = [waiting.pop()]
+        for state in block:
+            joined = waiting.intersection(np.flatnonzero(linked[state] | linked[:, state]).tolist())
+            waiting -= joined
+            block += sorted(joined)
+        if is_definite(gramian.block(sorted(block))):
+            found += block
+    return sorted(found)
+
+
+def along_coordinates(monodromy: arb_mat, gramian: Uncertain, states: list[int]) -> Chains:
+    """Algorithms 2 and 4, from each coordinate of the set K."""
+    size, block = len(gramian.middle), gramian.block(states)
+    strength = least_eigenvalue(block)
+    if strength is None:
+        return Chains(np.eye(size), (), (), ())
+    scale = np.sqrt(block.middle.diagonal())
+    inverse = np.linalg.inv(block.middle / scale / scale[:, None])
+    vectors = np.zeros((len(states), size))
+    vectors[:, states] = inverse / scale / np.sqrt(inverse.diagonal())[:, None]
+    reductions = tuple(reduce_from(monodromy, state) for state in states)
+    return Chains(np.eye(size), (strength,) * len(states), reductions, tuple(vectors.tolist()))
+
+
+def _share(reduction: Reduction) -> arb_mat:
+    """`p² M⁻¹ Ξ M⁻ᵀ`, which is `Σ_j Hʲ e₁ e₁ᵀ Hʲᵀ` over all j.
+
+    If the elimination stopped at an uncertain entry, only the first η terms are known.
+    """
+    if reduction.closed:
+        return solve_hessenberg(reduction.hessenberg)
+    columns = [arb_mat(reduction.depth, 1, [1] + [0] * (reduction.depth - 1))]
+    while len(columns) < reduction.depth:
+        columns.append(reduction.hessenberg * columns[-1])
+    return side_by_side(columns) * side_by_side(columns).transpose()

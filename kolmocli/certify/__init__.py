@@ -1,0 +1,1 @@
+"""Whether the covariance is positive definite: verdicts, certificates, their checker, proofs."""

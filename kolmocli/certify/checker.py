@@ -1,0 +1,221 @@
+"""Re-verify a certificate from its witness, without searching.
+
+The model is solved again, and each claim is tested on that fresh solution. Nothing is compared
+with the digits of the run that wrote the certificate, so the engine is free to differ.
+"""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+from flint import arb, ctx
+
+from kolmocli.arrays import Floats
+from kolmocli.canonical.krylov import follow_noise
+from kolmocli.canonical.uncertain import least_eigenvalue
+from kolmocli.certify import nullspace, witness
+from kolmocli.certify.certificate import (
+    Certificate,
+    Record,
+    Rejected,
+    decimal_below,
+    subject_of,
+    verdict_for,
+)
+from kolmocli.certify.coefficients import Coefficients
+from kolmocli.certify.document import digest, from_document, numbers
+from kolmocli.certify.enclosure import CHECK_SAFETY, SEARCH_SAFETY, Enclosure
+from kolmocli.certify.identities import broken, fits
+from kolmocli.certify.structure import confirms
+from kolmocli.certify.taylor import MOST_BITS, taylor_rank
+from kolmocli.certify.witness import part
+from kolmocli.errors import AccuracyError
+from kolmocli.periodic.solution import Solution
+from kolmocli.periodic.solve import solve
+from kolmocli.spec.model import Model
+
+_DECIMAL = re.compile(r"[0-9]{1,60}(\.[0-9]{0,60})?([eE][-+]?[0-9]{1,9})?")
+_TIGHT_RTOL = 1e-11
+_CRITERIA = {
+    "gramian": ("full_noise_rank", "full_coordinate_rank"),
+    "covariance": ("covariance_cholesky",),
+    "krylov": ("full_depth", "full_coordinate_depth", "stacked_rank"),
+    "taylor": ("taylor_rank",),
+    "exact": ("unreached_states", "invariant_subspace"),
+    "numerical": ("numerical_null_vector",),
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    """Whether a certificate checks. If it does it is given, and if not, the `reason`."""
+
+    valid: bool
+    reason: str | None
+    certificate: Certificate | None
+
+
+def check(model: Model, document: Record) -> Check:
+    """Test every claim of a `kolmo.certificate/1` document against the model."""
+    try:
+        certificate = from_document(document)
+        _check_subject(model, certificate)
+        _check_basis(model, certificate)
+        # Last, so that a false claim is refused for being false.
+        if document.get("digest") != digest(document):
+            raise Rejected("it was edited after it was written: its digest does not match")
+    except Rejected as rejection:
+        return Check(False, str(rejection), None)
+    return Check(True, None, certificate)
+
+
+def _check_subject(model: Model, certificate: Certificate) -> None:
+    ours, theirs = subject_of(model), certificate.subject
+    pairs = [(name, ours[name], theirs[name]) for name in ours if name != "model"]
+    for group, label in (("parameters", "{}"), ("start", "the start value of {}")):
+        stated = theirs["model"].get(group)
+        for name, value in ours["model"][group].items():
+            other = stated.get(name) if isinstance(stated, dict) else None
+            pairs.append((label.format(name), value, other))
+    if ours["model"]["hash"] == theirs["model"].get("hash"):
+        return  # the other fields are rounded from it, and the digest guards them
+    for name, value, other in pairs:
+        if value != other:
+            raise Rejected(f"it is for another model: {name} is {other} there, and {value} here")
+    raise Rejected("it is for another model: the equations or settings differ")
+
+
+def _check_basis(model: Model, certificate: Certificate) -> None:
+    if certificate.basis != "numerical" or certificate.proof is not None:
+        raise Rejected(f"its basis is '{certificate.basis}', but it holds no proof that checks")
+    _check_numerical(model, certificate)
+
+
+def _check_numerical(model: Model, certificate: Certificate) -> None:
+    if not 0 < certificate.rtol < 1:
+        raise Rejected("its rtol is not between 0 and 1")
+    try:
+        _check_claims(solve(model, rtol=certificate.rtol), certificate)
+    except Rejected as rejection:
+        # The run that wrote it may by chance have been more accurate than this one.
+        try:
+            closer = solve(model, rtol=min(certificate.rtol / 10, _TIGHT_RTOL))
+        except AccuracyError:
+            raise rejection from None
+        _check_claims(closer, certificate)
+
+
+def _check_claims(solution: Solution, certificate: Certificate) -> None:
+    system = solution.system
+    floor, ceiling = part(certificate.witness, "floor", dict), certificate.witness.get("ceiling")
+    # Each side gets the radii under which a claim made with the search's radii must hold.
+    narrow, wide = Enclosure(solution, CHECK_SAFETY), Enclosure(solution, SEARCH_SAFETY**2)
+    with ctx.workprec(128):
+        low, bound = _floor(narrow, wide, floor)
+        rows = np.zeros((0, system.size)) if ceiling is None else _ceiling(wide, ceiling)
+        high, laws = system.size - len(rows), tuple(law.text for law in system.laws)
+        stated = certificate.rank_bounds
+        if len(stated) != 2 or stated[1] != high or stated[0] not in range(min(low, high) + 1):
+            raise Rejected(
+                f"its witness puts the rank between {low} and {high}, not at {list(stated)}"
+            )
+        low = stated[0]
+        coordinates = nullspace.coordinates(system)
+        for name, shown in {
+            "verdict": verdict_for(low, high, len(coordinates)),
+            "rank": low if low == high else None,
+            "reduced_verdict": verdict_for(low, high, system.size) if laws else None,
+            "conservation_laws": laws,
+            "coordinates": coordinates,
+        }.items():
+            if (claimed := getattr(certificate, name)) != shown:
+                raise Rejected(f"its {name} is {claimed}, but its witness shows {shown}")
+        _check_criterion(certificate, floor, ceiling)
+        _check_bound(certificate, narrow, bound)
+    vectors = nullspace.null_vectors(solution, rows, always=True)[0]
+    if vectors.shape != certificate.null_vectors.shape or not np.allclose(
+        certificate.null_vectors, vectors, rtol=max(1e-6, 100 * certificate.rtol), atol=0
+    ):
+        raise Rejected("its null vectors are not those of its witness")
+
+
+def _floor(narrow: Enclosure, wide: Enclosure, record: Record) -> tuple[int, arb | None]:
+    """The rank that the witness shows at least, and the bound that comes with it."""
+    system, kind = narrow.solution.system, part(record, "kind", str)
+    if kind in ("gramian", "covariance"):
+        states = witness.places(system, part(record, "states", list))
+        if not states:
+            return 0, None
+        bound = least_eigenvalue(getattr(narrow, kind).block(states))
+        if bound is None:
+            raise Rejected(f"the {kind} is not seen to be definite on the states of its witness")
+        return len(states), bound
+    if kind == "krylov":
+        vectors = numbers(record.get("vectors"), system.size, "vectors").tolist()
+        depths = part(record, "depths", list)
+        if len(depths) != len(vectors) or not all(type(depth) is int for depth in depths):
+            raise Rejected("its witness has no proper 'depths'")
+        found = follow_noise(narrow.monodromy.balls(), narrow.gramian.balls(), vectors, depths)
+        return found.rank, found.bound
+    if kind != "taylor":
+        raise Rejected("its witness is of an unknown kind")
+    time, bits = part(record, "time", float), part(record, "bits", int)
+    if not (0 <= time <= system.span and 64 <= bits <= 4 * MOST_BITS):
+        raise Rejected("its witness has a time or a precision that is out of range")
+    taylor = taylor_rank(_coefficients(wide, record), time, narrow.orbit_at(time), bits)
+    return 0 if taylor is None else taylor.rank, None
+
+
+def _ceiling(wide: Enclosure, record: Record) -> Floats:
+    """The null vectors that the witness shows."""
+    system, kind = wide.solution.system, part(record, "kind", str)
+    coefficients = _coefficients(wide, record)
+    if kind == "exact":
+        exact = witness.exact_rows(system, record)
+        if not confirms(coefficients, exact):
+            raise Rejected("noise can reach the combinations that its witness says carry none")
+        return nullspace.as_floats(exact, system.size)
+    if kind != "numerical":
+        raise Rejected("its witness is of an unknown kind")
+    rows = numbers(record.get("rows"), system.size, "rows")
+    if not len(rows) or not nullspace.are_null(wide, rows):
+        raise Rejected("the covariance does not vanish on the vectors of its witness")
+    if not nullspace.deficit_persists(coefficients, wide, system.size - len(rows)):
+        raise Rejected("the Taylor rank does not confirm the deficit that it claims")
+    return rows
+
+
+def _coefficients(wide: Enclosure, record: Record) -> Coefficients:
+    system = wide.solution.system
+    coefficients = Coefficients(system, witness.identities(system, record))
+    for identity in coefficients.identities:
+        if not fits(wide, identity):
+            raise Rejected(f"its witness assumes {identity}, which the orbit does not obey")
+    for identity in broken(coefficients):
+        raise Rejected(f"its witness assumes {identity}, which the drift does not keep")
+    return coefficients
+
+
+def _check_criterion(certificate: Certificate, floor: Record, ceiling: Record | None) -> None:
+    allowed: tuple[str | None, ...] = (None,)
+    if certificate.conservation_laws:
+        allowed = ("conservation_law",)
+    elif certificate.verdict != "inconclusive":
+        allowed = _CRITERIA[(ceiling or floor)["kind"]]
+    if certificate.criterion not in allowed:
+        raise Rejected(f"its witness is not one for the criterion {certificate.criterion}")
+
+
+def _check_bound(certificate: Certificate, narrow: Enclosure, from_witness: arb | None) -> None:
+    claimed = certificate.lower_bound
+    if claimed is None:
+        return
+    if not _DECIMAL.fullmatch(claimed) or not arb(claimed) > 0:
+        raise Rejected("its lower bound is not a positive decimal number")
+    if certificate.verdict != "positive_definite":
+        raise Rejected(f"it gives a lower bound, but its verdict is {certificate.verdict}")
+    bounds = (least_eigenvalue(narrow.covariance), from_witness)
+    best = max((bound for bound in bounds if bound is not None), default=None)
+    if best is None or not arb(claimed) <= best:
+        shown = "none" if best is None else f"only {decimal_below(best)}"
+        raise Rejected(f"its lower bound is {claimed}, but {shown} can be confirmed")

@@ -1,0 +1,196 @@
+"""The engine's orbit, Φ, Q and Σ(0), with their estimated errors as radii.
+
+This is all that a `numerical` certificate assumes: that the truth lies inside these radii.
+
+The engine measures an entry's error against that entry's own scale. That misses a variance which
+is nothing but error, because the noise vanishes on the orbit or because its inputs cancel. So the
+radii also allow for the size that a state's spread would have without cancellation, and for the
+phantom spread that the orbit's error alone could give it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kolmocli.arrays import Floats, Ints
+from kolmocli.canonical.uncertain import Uncertain
+from kolmocli.periodic.scales import inflow, magnitudes
+from kolmocli.periodic.solution import Solution
+
+# The true error is tested to stay within ten times the estimate. The search allows for four times
+# more than the checker, so that what it finds still checks when the engine's last digits differ.
+CHECK_SAFETY = 10.0
+SEARCH_SAFETY = 40.0
+
+_ROUNDING = 1e-13
+_UNDERFLOW = 1e-270  # the engine holds values to relative accuracy only above this
+_CHUNK_ENTRIES = 1_000_000
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class _Survey(NamedTuple):
+    """One row for each segment of the mesh, and one column for each state."""
+
+    orbit_radius: Floats
+    decay: Floats  # the state's own rate
+    gross_spread: Floats  # its standard deviation if nothing cancelled
+    drift_error: Floats  # the spread of the error in what other states add to its drift
+    noise_error: Floats  # the variance of the error in its noise
+    activity: Ints  # how many entries of B and C are not zero
+
+
+@dataclass(frozen=True, eq=False)
+class Enclosure:
+    """In reduced working coordinates, with radii of `safety` times the estimated errors."""
+
+    solution: Solution
+    safety: float
+
+    @property
+    def times(self) -> Floats:
+        """(K,): one inside each segment of the mesh."""
+        return self.solution.orbit.times[:, self._node]
+
+    @property
+    def activity(self) -> Ints:
+        """(K,): how many coefficients are at work at those times."""
+        return self._survey.activity
+
+    @cached_property
+    def orbit(self) -> Uncertain:
+        """(K, n) at those times. Each radius holds for its whole segment."""
+        return _finite(self.solution.orbit.values[:, self._node], self._survey.orbit_radius)
+
+    def orbit_at(self, time: float) -> Uncertain:
+        curve = self.solution.orbit
+        segment = curve.edges[1:-1].searchsorted(time % curve.edges[-1], "right")
+        return Uncertain(curve([time])[0], self.orbit.radius[segment])
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def covariance(self) -> Uncertain:
+        """Σ(0)."""
+        middle, (gross, _, lasting) = self.solution.covariance.values[0, 0], self._at_start
+        gross = np.maximum(gross, _spread(middle))
+        return _finite(middle, self._relative * np.outer(gross, gross) + _blur(middle, lasting))
+
+    @property
+    def spread(self) -> Floats:
+        """The largest standard deviation that each state may have at t = 0."""
+        return _spread(np.abs(self.covariance.middle) + self.covariance.radius)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def gramian(self) -> Uncertain:
+        """Q, the noise Gramian εΥ over the orbit's period."""
+        period_map, (gross, phantom, _) = self.solution.period_map, self._at_start
+        middle, error = period_map.gramian, period_map.gramian_error
+        gross = np.maximum(gross, _spread(middle))
+        radius = self.safety * (error + _ROUNDING * np.outer(gross, gross)) + _blur(middle, phantom)
+        return _finite(middle, np.where((middle == 0) & (error == 0), 0, radius))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def monodromy(self) -> Uncertain:
+        period_map, (_, phantom, _) = self.solution.period_map, self._at_start
+        middle, error = period_map.monodromy, period_map.monodromy_error
+        spread = _spread(self.covariance.middle)
+        per_spread = np.where(spread > 0, 1 / spread, 0)
+        # An error made during the period decays with everything else.
+        largest = (np.abs(middle) * np.outer(per_spread, spread)).max(initial=0)
+        radius = self.safety * (error + _ROUNDING * np.abs(middle)) + _UNDERFLOW
+        radius += min(1, 1e3 * largest) * np.outer(phantom, per_spread)
+        return _finite(middle, np.where((middle == 0) & (error == 0), 0, radius))
+
+    @property
+    def _node(self) -> int:
+        return int(self.solution.orbit.values.shape[1]) // 2
+
+    @property
+    def _relative(self) -> float:
+        return self.safety * max(self.solution.error_estimate, _ROUNDING)
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _survey(self) -> _Survey:
+        step = max(1, _CHUNK_ENTRIES // max(1, self.solution.system.size) ** 2)
+        parts = [self._surveyed(slice(k, k + step)) for k in range(0, len(self.times), step)]
+        return _Survey._make(map(np.concatenate, zip(*parts, strict=True)))
+
+    def _surveyed(self, segments: slice) -> _Survey:
+        system, values = self.solution.system, self.solution.orbit.values[segments]
+        times, y = self.times[segments], values[:, self._node]
+        variances = self.solution.covariance.values[segments].diagonal(0, 2, 3)
+        spread = np.sqrt(np.abs(variances).max(axis=1))
+        clock, memory = system.clock(times, times), np.full(len(times), self._memory)
+        jacobian, noise = system.linearise(clock, y)[1].copy(), system.noise(clock, y).copy()
+
+        sizes = magnitudes(values, system.logs)
+        rounding = self.safety * _ROUNDING * (inflow(jacobian, sizes, memory) + spread)
+        radius = self._relative * sizes + rounding
+        # Unequal steps, so that differences of states move too; away from zero, where domains end.
+        states = np.arange(system.size)
+        moved = y + np.copysign(radius, y) * (0.3 + 0.7 * (states * _GOLDEN % 1))
+        link_error = _change(jacobian, system.linearise(clock, moved)[1])
+        link_error += self._relative * np.abs(jacobian)
+        link_error[:, states, states] = 0  # an error here changes a spread, but cannot create one
+        return _Survey(
+            orbit_radius=radius + _UNDERFLOW**0.5,
+            decay=np.maximum(-jacobian.diagonal(0, 1, 2), 0),
+            gross_spread=np.maximum(spread, inflow(jacobian, spread, memory)),
+            drift_error=(link_error @ spread[:, :, None])[:, :, 0],
+            noise_error=system.epsilon * (_change(noise, system.noise(clock, moved)) ** 2).sum(2),
+            activity=(jacobian != 0).sum(axis=(1, 2)) + (noise != 0).sum(axis=(1, 2)),
+        )
+
+    @property
+    def _memory(self) -> float:
+        """The longest time over which an effect builds up."""
+        if self.solution.system.autonomous:
+            return -1 / self.solution.max_exponent
+        return self.solution.system.span
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _at_start(self) -> tuple[Floats, Floats, Floats]:
+        """What is left at t = 0: the gross spread, and the phantom of one period and of many."""
+        survey, solution = self._survey, self.solution
+        widths = np.diff(solution.orbit.edges)[:, None]
+        if solution.system.autonomous:
+            widths = np.minimum(widths, 10 * self._memory)
+        loss = survey.decay * widths
+        later = np.cumsum(loss[::-1], axis=0)[::-1]
+        surviving = np.exp(np.minimum(loss - later, 0))
+        memory = widths / np.maximum(loss, 1)
+        drifted = (survey.drift_error * memory * surviving).sum(axis=0)
+        diffused = (survey.noise_error * memory * surviving**2).sum(axis=0)
+        periods = -1 / np.expm1(-np.maximum(later[0], -solution.max_exponent * widths.sum()))
+        return (
+            (survey.gross_spread * surviving).max(axis=0),
+            drifted + np.sqrt(diffused),
+            drifted * periods + np.sqrt(diffused * periods),
+        )
+
+
+def _spread(covariance: Floats) -> Floats:
+    spread: Floats = np.sqrt(np.abs(covariance.diagonal()))
+    return spread
+
+
+def _change(before: Floats, after: Floats) -> Floats:
+    change: Floats = np.abs(np.where(np.isfinite(after), after - before, before))
+    return change
+
+
+def _blur(covariance: Floats, phantom: Floats) -> Floats:
+    """How far a covariance moves if each state gains an error of the spread `phantom`."""
+    mixed = np.outer(phantom, _spread(covariance) + phantom / 2)
+    radius: Floats = mixed + mixed.T + _UNDERFLOW
+    return radius
+
+
+def _finite(middle: Floats, radius: Floats) -> Uncertain:
+    """A radius that is not a number says nothing, and so must be huge."""
+    return Uncertain(middle, np.fmin(radius, 1e300))

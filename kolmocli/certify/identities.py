@@ -1,0 +1,135 @@
+"""Exact facts about an orbit: a state that is extinct, constant, or proportional to another.
+
+The computed orbit only suggests them. They count if the drift keeps them true exactly, since a
+stable orbit that is within its error of an invariant set lies on that set.
+"""
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+from kolmocli.certify.coefficients import Coefficients, Identity
+from kolmocli.certify.enclosure import Enclosure
+from kolmocli.certify.exact_tables import rational
+from kolmocli.certify.terms import terms_of
+from kolmocli.system import System
+
+_MOST_DIGITS = 9  # a fraction with more would fit any number by chance
+
+
+def with_extinctions(enclosure: Enclosure) -> Coefficients:
+    """The coefficients on an orbit where the states that stay at zero are exactly zero."""
+    system, orbit = enclosure.solution.system, enclosure.orbit
+    zero = (np.abs(orbit.middle) <= orbit.radius).all(axis=0) & ~system.logs
+    return _kept(system, [Identity(system.names[i], Fraction(0)) for i in np.flatnonzero(zero)])
+
+
+def with_identities(enclosure: Enclosure) -> Coefficients:
+    """The coefficients on an orbit with all the identities that can be found."""
+    system = enclosure.solution.system
+    values, radius = _natural(enclosure)
+    guesses = [_constant(system, i, values[:, i], radius[:, i]) for i in range(system.size)]
+    constants = _kept(system, [guess for guess in guesses if guess is not None]).identities
+    settled = {identity.state for identity in constants}
+    leaders: list[int] = []
+    ties: list[Identity] = []
+    for i in (i for i, name in enumerate(system.names) if name not in settled):
+        peers = [j for j in leaders if system.logs[j] == system.logs[i]]
+        tie = next(filter(None, (_proportion(system, i, j, values, radius) for j in peers)), None)
+        if tie is None:
+            leaders.append(i)
+        else:
+            ties.append(tie)
+    tied = {tie.state for tie in ties}
+    # A constant may depend on a tie (z' = x − y − z), so those that failed get another chance.
+    leading = {tie.times for tie in ties}
+    others = [g for g in guesses if g is not None and g.state not in tied | leading]
+    return _kept(system, others + ties)
+
+
+def fits(enclosure: Enclosure, identity: Identity) -> bool:
+    """Whether the computed orbit obeys the identity to within its error."""
+    system = enclosure.solution.system
+    values, radius = _natural(enclosure)
+    i, factor = system.names.index(identity.state), float(identity.factor)
+    if identity.times in system.names:
+        j = system.names.index(identity.times)
+        gap = values[:, i] - factor * values[:, j]
+        return bool((np.abs(gap) <= radius[:, i] + abs(factor) * radius[:, j]).all())
+    value = factor * (1 if identity.times is None else system.model.parameters[identity.times])
+    return bool((np.abs(values[:, i] - value) <= radius[:, i]).all())
+
+
+def broken(coefficients: Coefficients) -> list[Identity]:
+    """The identities that the drift is not seen to keep, given all of them."""
+    system = coefficients.system
+    place = {name: i for i, name in enumerate(system.names)}
+    found = []
+    for identity in coefficients.identities:
+        i = place[identity.state]
+        change = coefficients.exact(system.symbolic.drift[i])
+        if identity.times in place:
+            # Proportional states have logarithms that move in step.
+            factor = 1 if system.logs[i] else rational(identity.factor)
+            change -= factor * coefficients.exact(system.symbolic.drift[place[identity.times]])
+        if terms_of(change):
+            found.append(identity)
+    return found
+
+
+def _kept(system: System, identities: Sequence[Identity]) -> Coefficients:
+    coefficients = Coefficients(system, tuple(identities))
+    while failures := set(broken(coefficients)):
+        rest = tuple(each for each in coefficients.identities if each not in failures)
+        coefficients = Coefficients(system, rest)
+    return coefficients
+
+
+def _natural(enclosure: Enclosure) -> tuple[Floats, Floats]:
+    logs = enclosure.solution.system.logs
+    values, radius = enclosure.orbit.middle.copy(), enclosure.orbit.radius.copy()
+    values[:, logs] = np.exp(values[:, logs])
+    radius[:, logs] = values[:, logs] * np.minimum(radius[:, logs], 1)
+    return values, radius
+
+
+def _constant(system: System, i: int, values: Floats, radius: Floats) -> Identity | None:
+    low, high = float((values - radius).max()), float((values + radius).min())
+    if not low <= high:
+        return None
+    if low <= 0 <= high:
+        return Identity(system.names[i], Fraction(0))
+    for name, value in system.model.parameters.items():
+        if low <= value <= high:
+            return Identity(system.names[i], Fraction(1), name)
+    simple = _simplest(low, high)
+    return None if simple is None else Identity(system.names[i], simple)
+
+
+def _proportion(system: System, i: int, j: int, values: Floats, radius: Floats) -> Identity | None:
+    clear = np.abs(values[:, j]) > 1e3 * radius[:, j]
+    if not clear.any():
+        return None
+    values, radius = values[clear], radius[clear]
+    with np.errstate(over="ignore", invalid="ignore"):
+        ratio = values[:, i] / values[:, j]
+        slack = (radius[:, i] + np.abs(ratio) * radius[:, j]) / np.abs(values[:, j])
+        low, high = float((ratio - slack).max()), float((ratio + slack).min())
+    simple = _simplest(low, high) if low <= high and (low > 0 or high < 0) else None
+    return None if simple is None else Identity(system.names[i], simple, system.names[j])
+
+
+def _simplest(low: float, high: float) -> Fraction | None:
+    """The number between the two that is quickest to write, as a decimal or as a fraction."""
+    middle = (low + high) / 2
+    if not np.isfinite(middle):
+        return None
+    for digits in range(1, _MOST_DIGITS):
+        decimal = Fraction(f"{middle:.{digits}g}")
+        fraction = Fraction(middle).limit_denominator(10 ** ((digits + 1) // 2))
+        for candidate in (decimal, fraction):
+            if low <= candidate <= high:
+                return candidate
+    return None

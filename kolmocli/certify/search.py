@@ -1,0 +1,217 @@
+"""From a solution to its certificate: raise a floor and lower a ceiling on the rank of Σ(0)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from flint import ctx
+
+from kolmocli.arrays import Floats
+from kolmocli.canonical.uncertain import least_eigenvalue
+from kolmocli.certify import nullspace
+from kolmocli.certify.certificate import (
+    Certificate,
+    Criterion,
+    Record,
+    decimal_below,
+    subject_of,
+    verdict_for,
+)
+from kolmocli.certify.coefficients import Coefficients
+from kolmocli.certify.criteria import BITS, Floor, MatrixCriteria
+from kolmocli.certify.enclosure import SEARCH_SAFETY, Enclosure
+from kolmocli.certify.identities import with_extinctions, with_identities
+from kolmocli.certify.structure import Vector, quiet_rows, unreached_states
+from kolmocli.certify.taylor import MOST_BITS, promising_times, taylor_rank
+from kolmocli.errors import AccuracyError
+from kolmocli.periodic.solution import Solution
+
+_DEPTH_CRITERIA = ("full_depth", "full_coordinate_rank", "full_coordinate_depth", "stacked_rank")
+_ALWAYS_LISTED = ("full_noise_rank", *_DEPTH_CRITERIA, "taylor_rank")
+_SMALL = 8  # states above which Φ and Q cost more than the solution did, and so come last
+_LARGE = 40  # states above which power series over balls are slow
+
+
+@dataclass(frozen=True, eq=False)
+class _Ceiling:
+    """These rows are null vectors, as `witness` shows."""
+
+    criterion: str | None
+    rows: Floats
+    witness: Record | None
+
+
+def certify(solution: Solution, *, explain: bool = False) -> Certificate:
+    """Decide whether Σ(0) is positive definite. With `explain`, run every criterion regardless."""
+    with ctx.workprec(BITS):
+        search = _Search(solution, explain)
+        for step in search.steps():
+            if explain or not search.settled:
+                step()
+        return search.certificate()
+
+
+class _Search:
+    def __init__(self, solution: Solution, explain: bool) -> None:
+        self.solution, self.size = solution, solution.system.size
+        self.enclosure = Enclosure(solution, SEARCH_SAFETY)
+        self.matrices = MatrixCriteria(self.enclosure, explain or self.size <= _SMALL)
+        self.coefficients = with_extinctions(self.enclosure)
+        self.criteria = {name: Criterion(name, "not_run") for name in _ALWAYS_LISTED}
+        self.floor = Floor(0, {"kind": "gramian", "states": []}, {})
+        self.floor_criterion: str | None = None
+        self.ceiling = _Ceiling(None, np.zeros((0, self.size)), None)
+        # First of all, as a link that is exactly zero (1 - 0.7 - 0.3) need not be so in floats.
+        self._exact("unreached_states", self.coefficients, unreached_states(self.coefficients))
+
+    @property
+    def high(self) -> int:
+        return self.size - len(self.ceiling.rows)
+
+    @property
+    def settled(self) -> bool:
+        return self.floor.rank >= self.high
+
+    def steps(self) -> list[Callable[[], None]]:
+        """In the paper's order, then by cost."""
+        first, cholesky = (
+            partial(self._read, n) for n in ("full_noise_rank", "covariance_cholesky")
+        )
+        depths: list[Callable[[], None]] = [partial(self._read, name) for name in _DEPTH_CRITERIA]
+        taylor = partial(self._taylor, 1, 256 + 8 * self.size)
+        last: list[Callable[[], None]] = [self._identities, self._harder_taylor, self._numerical]
+        if self.size <= _SMALL:
+            return [first, *depths, taylor, cholesky, self._subspace, *last]
+        all_noisy = len({i for i, _ in self.coefficients.noise}) == self.size
+        quick = [taylor, cholesky] if all_noisy or self.size <= _LARGE else [cholesky, taylor]
+        return [*quick, self._subspace, first, *depths, *last]
+
+    def _read(self, name: str) -> None:
+        try:
+            self._raise_floor(name, getattr(self.matrices, name)())
+        except AccuracyError:  # the engine could not give Φ and Q, which other criteria do without
+            self.criteria[name] = Criterion(name, "not_run")
+
+    def _raise_floor(self, name: str, floor: Floor) -> None:
+        if floor.rank > self.high:
+            # An exact argument outranks estimated errors.
+            self.criteria[name] = Criterion(name, "not_shown", None, floor.details)
+            return
+        earlier = self.criteria.get(name)
+        if earlier is None or earlier.rank is None or earlier.rank < floor.rank:
+            holds = floor.rank == self.size
+            self.criteria[name] = Criterion(
+                name, "holds" if holds else "not_shown", floor.rank, floor.details
+            )
+        if floor.rank > self.floor.rank:
+            self.floor, self.floor_criterion = floor, name
+
+    def _taylor(self, count: int, bits: int) -> None:
+        names = self.solution.system.names
+        if self.criteria["taylor_rank"].outcome == "not_run":
+            self.criteria["taylor_rank"] = Criterion("taylor_rank", "not_shown")
+        for time in promising_times(self.enclosure, count):
+            found = taylor_rank(self.coefficients, time, self.enclosure.orbit_at(time), bits)
+            if found is None:
+                continue
+            identities = _identities(self.coefficients)
+            witness = {"kind": "taylor", "time": time, "bits": bits, "identities": identities}
+            by_one = [names[i] for i in found.by_one]
+            details = {"time": time, "one_by_one": by_one, "gains": list(found.gains)}
+            self._raise_floor("taylor_rank", Floor(found.rank, witness, details))
+            if found.rank >= self.high:
+                return
+
+    def _harder_taylor(self) -> None:
+        if (self.criteria["taylor_rank"].rank or 0) < self.high:
+            self._taylor(*((12, MOST_BITS) if self.size <= _LARGE // 2 else (3, 1024)))
+
+    def _subspace(self) -> None:
+        self._exact("invariant_subspace", self.coefficients, quiet_rows(self.coefficients))
+
+    def _identities(self) -> None:
+        if not self.settled:
+            richer = with_identities(self.enclosure)
+            if len(richer.identities) > len(self.coefficients.identities):
+                self.coefficients = richer
+                self._exact("unreached_states", richer, unreached_states(richer))
+                self._subspace()
+
+    def _exact(self, name: str, coefficients: Coefficients, rows: list[Vector]) -> None:
+        details = {"identities": list(map(str, coefficients.identities))}
+        self.criteria[name] = Criterion(
+            name, "holds" if rows else "not_shown", self.size - len(rows), details
+        )
+        if len(rows) > len(self.ceiling.rows):
+            names = self.solution.system.names
+            witness = {
+                "kind": "exact",
+                "rows": [{names[i]: str(row[i]) for i in sorted(row)} for row in rows],
+                "identities": _identities(coefficients),
+            }
+            self.ceiling = _Ceiling(name, nullspace.as_floats(rows, self.size), witness)
+            if self.floor.rank > self.high:
+                self.floor = Floor(0, {"kind": "gramian", "states": []}, {})
+
+    def _numerical(self) -> None:
+        if self.settled:
+            return
+        name, rank = "numerical_null_vector", self.floor.rank
+        rows = nullspace.quietest_rows(self.enclosure, self.size - rank)
+        if nullspace.are_null(self.enclosure, rows) and nullspace.deficit_persists(
+            self.coefficients, self.enclosure, rank
+        ):
+            identities = _identities(self.coefficients)
+            witness = {"kind": "numerical", "rows": rows.tolist(), "identities": identities}
+            self.ceiling = _Ceiling(name, rows, witness)
+            self.criteria[name] = Criterion(name, "holds", rank)
+        else:
+            self.criteria[name] = Criterion(name, "not_shown")
+
+    def certificate(self) -> Certificate:
+        solution, system = self.solution, self.solution.system
+        low, high, laws = self.floor.rank, self.high, tuple(law.text for law in system.laws)
+        verdict = verdict_for(low, high, len(system.model.states))
+        criterion = "conservation_law" if laws else self.ceiling.criterion
+        bound = None
+        if verdict == "positive_definite":
+            criterion = self.floor_criterion
+            bounds = [least_eigenvalue(self.enclosure.covariance), self.floor.bound]
+            if self.floor.witness["kind"] == "gramian":
+                bounds.append(least_eigenvalue(self.enclosure.gramian))
+            bound = max((each for each in bounds if each is not None), default=None)
+        criteria = list(self.criteria.values())
+        if laws:
+            criteria.append(Criterion("conservation_law", "holds", self.size, {"laws": list(laws)}))
+        always = self.ceiling.criterion != "numerical_null_vector"
+        vectors, sentences = nullspace.null_vectors(solution, self.ceiling.rows, always)
+        coordinates = nullspace.coordinates(system)
+        return Certificate(
+            verdict=verdict,
+            basis="numerical",
+            criterion=criterion,
+            rank=low if low == high else None,
+            rank_bounds=(low, high),
+            # A little lower, to leave the checker room for roundings that differ from these.
+            lower_bound=decimal_below(None if bound is None else bound * 0.9999),
+            coordinates=coordinates,
+            null_vectors=vectors,
+            null_combinations=sentences,
+            conservation_laws=laws,
+            kept=tuple(coordinates[i] for i in system.kept),
+            reduced_verdict=verdict_for(low, high, self.size) if laws else None,
+            rtol=float(solution.rtol),
+            error_estimate=float(solution.error_estimate),
+            subject=subject_of(system.model),
+            criteria=tuple(criteria),
+            witness={"floor": self.floor.witness, "ceiling": self.ceiling.witness},
+            warnings=(*system.model.notices, *solution.notices),
+        )
+
+
+def _identities(coefficients: Coefficients) -> list[Record]:
+    return [
+        {"state": each.state, "factor": str(each.factor), "times": each.times}
+        for each in coefficients.identities
+    ]

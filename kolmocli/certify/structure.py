@@ -1,0 +1,121 @@
+"""Exact reasons for a singular covariance: combinations of states that no noise reaches.
+
+If the rows W satisfy `W B = 0` and `W C = L W` for some L at all times, then `u = W y` obeys
+`u' = L u` without noise, and on a stable orbit its variance is zero.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from typing import TypeAlias
+
+from flint import fmpq
+
+from kolmocli.certify.coefficients import Coefficients
+from kolmocli.certify.terms import terms_of
+from kolmocli.spec.symbols import Expr
+
+Vector: TypeAlias = dict[int, fmpq]  # its non-zero entries
+
+
+def unreached_states(coefficients: Coefficients) -> list[Vector]:
+    """The unit rows of the states to which the pattern of B and C leads no noise."""
+    size = coefficients.system.size
+    reached = {i for i, _ in coefficients.noise}
+    if 0 < len(reached) < size:
+        drives = defaultdict(list)
+        for i, j in coefficients.links:
+            drives[j].append(i)
+        front = list(reached)
+        for j in front:
+            front += (new := [i for i in drives[j] if i not in reached])
+            reached.update(new)
+    return [{i: fmpq(1)} for i in range(size) if i not in reached]
+
+
+def quiet_rows(coefficients: Coefficients) -> list[Vector]:
+    """All such rational rows that the terms of B and C reveal.
+
+    With B and C split into constant matrices, one for each term, the rows are those that vanish
+    on the smallest subspace which holds the columns of B and which C maps into itself.
+    """
+    size = coefficients.system.size
+    columns: dict[object, Vector] = defaultdict(dict)
+    for (i, source), entry in coefficients.noise.items():
+        for term, factor in terms_of(entry).items():
+            columns[source, term][i] = factor
+    reached = _Echelon()
+    front = [column for column in columns.values() if reached.add(column)]
+    by_column = _by_line({(j, i): e for (i, j), e in coefficients.links.items()})
+    for vector in front:
+        if len(reached.rows) == size:
+            break
+        front += [image for image in _products(vector, by_column) if reached.add(image)]
+    quiet = _Echelon()
+    for free in (i for i in range(size) if i not in reached.rows):
+        quiet.add({free: fmpq(1)} | {p: -v[free] for p, v in reached.rows.items() if free in v})
+    return [quiet.rows[pivot] for pivot in sorted(quiet.rows)]
+
+
+def confirms(coefficients: Coefficients, rows: Iterable[Vector]) -> bool:
+    """Whether the rows are independent, `W B = 0`, and `W C` lies in their span."""
+    rows, span = list(rows), _Echelon()
+    if not all(span.add(row) for row in rows):
+        return False
+    used = {i for row in rows for i in row}
+    noise = _by_line({key: e for key, e in coefficients.noise.items() if key[0] in used})
+    if any(_products(row, noise) for row in rows):
+        return False
+    if len(rows) == coefficients.system.size:
+        return True
+    links = _by_line({key: e for key, e in coefficients.links.items() if key[0] in used})
+    return not any(span.remainder(image) for row in rows for image in _products(row, links))
+
+
+_Lines: TypeAlias = Mapping[int, list[tuple[int, Expr, fmpq]]]
+
+
+def _by_line(entries: Mapping[tuple[int, int], Expr]) -> _Lines:
+    lines: dict[int, list[tuple[int, Expr, fmpq]]] = defaultdict(list)
+    for (line, place), entry in entries.items():
+        lines[line] += [(place, term, factor) for term, factor in terms_of(entry).items()]
+    return lines
+
+
+def _products(vector: Vector, lines: _Lines) -> list[Vector]:
+    """`Σ_i vector[i] lines[i]`: one constant vector for each term that does not cancel."""
+    sums: dict[Expr, Vector] = defaultdict(dict)
+    for line, weight in vector.items():
+        for place, term, factor in lines.get(line, ()):
+            total = sums[term]
+            total[place] = total.get(place, 0) + weight * factor
+    return [kept for total in sums.values() if (kept := {i: x for i, x in total.items() if x})]
+
+
+class _Echelon:
+    """A subspace in reduced echelon form: `rows[p]` is 1 at p, and all other rows are 0 there."""
+
+    def __init__(self) -> None:
+        self.rows: dict[int, Vector] = {}
+
+    def remainder(self, vector: Vector) -> Vector:
+        for pivot in [i for i in vector if i in self.rows]:
+            vector = _minus(vector, vector[pivot], self.rows[pivot])
+        return vector
+
+    def add(self, vector: Vector) -> bool:
+        """Whether the subspace grew."""
+        vector = self.remainder({i: x for i, x in vector.items() if x})
+        if not vector:
+            return False
+        pivot = min(vector)
+        vector = {i: x / vector[pivot] for i, x in vector.items()}
+        for other, row in self.rows.items():
+            if pivot in row:
+                self.rows[other] = _minus(row, row[pivot], vector)
+        self.rows[pivot] = vector
+        return True
+
+
+def _minus(vector: Vector, factor: fmpq, other: Vector) -> Vector:
+    result = vector | {i: vector.get(i, 0) - factor * x for i, x in other.items()}
+    return {i: x for i, x in result.items() if x}

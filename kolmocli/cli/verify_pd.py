@@ -1,0 +1,106 @@
+"""`kolmo verify-pd`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kolmocli.api.settings import Settings
+from kolmocli.api.verify_pd import check_certificate, verify_pd
+from kolmocli.certify.certificate import Certificate
+from kolmocli.cli.delivery import Delivery
+from kolmocli.cli.exits import Exit
+from kolmocli.cli.group import examples_epilog
+from kolmocli.cli.options import model_argument, solving_options
+from kolmocli.cli.reading import read_model
+from kolmocli.errors import InputError
+from kolmocli.output import certificate as shown
+from kolmocli.output.summary import heading
+from kolmocli.output.terminal import Terminal
+from kolmocli.spec.model import Model
+
+_EXITS = {"positive_definite": Exit.DONE, "singular": Exit.NO, "inconclusive": Exit.UNDECIDED}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to do with a model. It pickles, so that a worker can carry it out."""
+
+    settings: Settings
+    rtol: float
+    explain: bool
+    delivery: Delivery
+
+
+@click.command(
+    epilog=examples_epilog(
+        "kolmo verify-pd model.yaml",
+        "kolmo verify-pd model.yaml --explain",
+        "kolmo verify-pd model.yaml -o certificate.json",
+        "kolmo verify-pd model.yaml --check certificate.json",
+    )
+)
+@model_argument
+@click.option("--explain", is_flag=True, help="Run every criterion, and show the steps.")
+@click.option(
+    "--check",
+    type=click.Path(path_type=Path),
+    metavar="CERTIFICATE",
+    help="Re-verify this JSON certificate against the model, instead of searching. Give the "
+    "settings that it was made with.",
+)
+@solving_options
+def command(source: str, check: Path | None, **options: Any) -> Exit:
+    """Is the covariance positive definite?
+
+    Exits with 0 if it is, 1 if it is singular and 4 if that cannot be decided. With --check,
+    exits with 0 if the certificate's verdict is confirmed and 1 if it does not check.
+    """
+    request = Request(**options)
+    if check is not None:
+        return _check(source, check, request)
+    return _EXITS[verify_one(source, request).verdict]
+
+
+def verify_one(source: str, request: Request) -> Certificate:
+    """Read one model, certify it, and write the certificate."""
+    model = read_model(source, request.settings)
+    request.delivery.guard(model.files)
+    certificate = verify_pd(model, explain=request.explain, rtol=request.rtol)
+    request.delivery.send(
+        table=lambda terminal: _summary(model, certificate, request.explain, terminal),
+        csv=lambda: shown.certificate_csv(certificate),
+        json=lambda: shown.certificate_json(certificate),
+        warnings=lambda: certificate.warnings,
+    )
+    return certificate
+
+
+def _summary(
+    model: Model, certificate: Certificate, explain: bool, terminal: Terminal
+) -> list[str]:
+    lines = heading(model, terminal) + shown.certificate_summary(certificate, terminal)
+    if explain:
+        from kolmocli.output.explanation import explanation
+
+        lines += explanation(certificate, terminal)
+    return lines
+
+
+def _check(source: str, path: Path, request: Request) -> Exit:
+    if request.explain:
+        raise InputError("--check re-verifies one witness, and has no steps to --explain.")
+    model = read_model(source, request.settings)
+    request.delivery.guard((*model.files, path))
+    result = check_certificate(model, path)
+    request.delivery.send(
+        table=lambda terminal: shown.check_summary(result, terminal),
+        csv=lambda: shown.check_csv(result),
+        json=lambda: shown.check_json(result, model),
+    )
+    if result.certificate is not None:
+        return Exit.UNDECIDED if result.certificate.verdict == "inconclusive" else Exit.DONE
+    if request.delivery.format != "table" or request.delivery.path is not None:
+        click.echo(Terminal().text(shown.check_line(result)), err=True)
+    return Exit.NO

@@ -1,0 +1,165 @@
+"""The steps behind a certificate, for a reader who follows along in the paper."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from kolmocli.certify.certificate import Certificate, Criterion, Record
+from kolmocli.output.terminal import Terminal, number
+from kolmocli.output.text import listed
+
+_MOST_SHOWN = 8  # rows, columns or directions
+
+
+def explanation(certificate: Certificate, terminal: Terminal) -> list[str]:
+    """Needs a certificate made with `explain`, which holds the matrices."""
+    found = {criterion.name: criterion for criterion in certificate.criteria}
+    page = _Page(certificate, terminal)
+    if found["full_noise_rank"].outcome == "not_run":
+        page.section("One period")
+        page.say("Φ and Q could not be computed accurately, so Algorithms 1 to 4 were not run.")
+    else:
+        _period(page, found["full_noise_rank"].details)
+        _eigenvectors(page, found)
+        _coordinates(page, found)
+    _beyond_the_paper(page, found)
+    _singularity(page, found)
+    return page.lines
+
+
+class _Page:
+    def __init__(self, certificate: Certificate, terminal: Terminal) -> None:
+        self.certificate, self.terminal = certificate, terminal
+        self.names, self.size = certificate.kept, len(certificate.kept)
+        self.logs = certificate.subject["method"] == "plna"
+        self.depth = "δ" if self.logs else "η"
+        self.lines: list[str] = []
+
+    def section(self, title: str) -> None:
+        self._gap()
+        self.lines.append(self.terminal.text(title, "bold"))
+
+    def say(self, text: str) -> None:
+        self.lines += self.terminal.paragraph(text, indent=2)
+
+    def outcome(self, criterion: Criterion, finding: str) -> None:
+        holds = criterion.outcome == "holds"
+        text = f"{criterion.name} {'holds' if holds else 'is not shown'}: {finding}."
+        self.lines += self.terminal.paragraph(text, "good" if holds else "plain", indent=2)
+
+    def matrix(self, title: str, rows: Sequence[str], columns: Sequence[str], values: Any) -> None:
+        if len(columns) > _MOST_SHOWN:
+            return
+        cells = [[name, *map(_number, row)] for name, row in zip(rows, values, strict=True)]
+        self._gap()
+        self.lines += ["    " + line for line in self.terminal.table([title, *columns], cells)]
+        self._gap()
+
+    def _gap(self) -> None:
+        if self.lines[-1:] != [""]:
+            self.lines.append("")
+
+
+def _period(page: _Page, details: Record) -> None:
+    page.section("One period")
+    if page.certificate.conservation_laws:
+        laws = listed(page.certificate.conservation_laws)
+        page.say(f"{laws}: conserved, so all that follows is about {listed(page.names)}.")
+    page.say(
+        f"Σ(0) solves Φ Σ Φ' − Σ + Q = 0 in n = {page.size} coordinates. Φ is the monodromy, and "
+        "Q = εΥ is the covariance that one period of noise builds up. Each entry is a ball that "
+        "holds its estimated error, and a pivot counts only if its ball excludes zero."
+    )
+    if page.size > _MOST_SHOWN:
+        page.say("The matrices are too large to show here; --format json has them.")
+    page.matrix("Φ", page.names, page.names, details["monodromy"])
+    page.matrix("Q", page.names, page.names, details["gramian"])
+
+
+def _eigenvectors(page: _Page, found: dict[str, Criterion]) -> None:
+    details = found["full_depth"].details
+    axes = [f"z{k + 1}" for k in range(page.size)]
+    page.section(f"Algorithm {3 if page.logs else 1}: along the eigenvectors of Q")
+    page.say(
+        "Each state is scaled by a power of two, so that units do not matter, and Q is "
+        f"diagonalised. It has ξ = {details['xi']} eigenvalues that are certainly positive. "
+        "Scaling and rotation together take a vector x to z:"
+    )
+    page.matrix("G", axes, page.names, details["frame"])
+    _chains(page, details, axes, axes)
+    page.outcome(found["full_noise_rank"], f"ξ = {details['xi']}, and n = {page.size}")
+    page.outcome(found["full_depth"], _deepest(page, found["full_depth"]))
+    stacked = found["stacked_rank"]
+    page.outcome(stacked, f"all rows h together have rank {_least(page, stacked)}")
+
+
+def _coordinates(page: _Page, found: dict[str, Criterion]) -> None:
+    chosen = found["full_coordinate_rank"].details["coordinate_set"]
+    page.section(f"Algorithm {4 if page.logs else 2}: along the coordinates")
+    page.say(
+        "K holds the states of the definite blocks that exact zeros of Q set apart. "
+        + (f"Here K is {listed(chosen)}, and z = x." if chosen else "Here K is empty.")
+    )
+    _chains(page, found["full_coordinate_depth"].details, chosen, page.names)
+    page.outcome(found["full_coordinate_rank"], f"K has {len(chosen)} of the {page.size} states")
+    page.outcome(found["full_coordinate_depth"], _deepest(page, found["full_coordinate_depth"]))
+
+
+def _chains(page: _Page, details: Record, starts: Sequence[str], axes: Sequence[str]) -> None:
+    for k, depth in enumerate(details["depths"][:_MOST_SHOWN]):
+        pivots = listed([_number(pivot) for pivot in details["pivots"][k]])
+        steps = f"elimination pivots on {pivots}" if pivots else "elimination finds no pivot"
+        page.say(
+            f"From {starts[k]}, with λ ≥ {details['strengths'][k]}, {steps}: "
+            f"depth {page.depth} = {depth}."
+        )
+        page.matrix("", [f"h{k + 1},{j + 1}" for j in range(depth)], axes, details["rows"][k])
+    if len(details["depths"]) > _MOST_SHOWN:
+        page.say(f"The other depths are {listed(list(map(str, details['depths'][_MOST_SHOWN:])))}.")
+    if details["rho"] is not None:
+        page.say(f"So x' Σ(0) x ≥ ρ times the sum of all (h·z)², with ρ = {details['rho']}.")
+
+
+def _beyond_the_paper(page: _Page, found: dict[str, Criterion]) -> None:
+    taylor = found["taylor_rank"]
+    page.section("Derivatives at one time, and Σ(0) itself")
+    if "time" in taylor.details:
+        time = number(taylor.details["time"], 6)
+        page.say(f"With K0 = B and K(m+1) = dKm/dt − C Km along the orbit, at t = {time}:")
+        if by_one := taylor.details["one_by_one"]:
+            page.say(f"Noise passes to one state at a time, in the order {listed(by_one, 12)}.")
+        if gains := taylor.details["gains"]:
+            steps = listed([f"K{order} adds {gain}" for order, gain in enumerate(gains)])
+            page.say(f"To the rank of the {'other ' if by_one else ''}states, {steps}.")
+        page.outcome(taylor, f"[K0, K1, …] has rank {_least(page, taylor)}")
+    else:
+        page.outcome(taylor, "the coefficients are not smooth at any time that was tried")
+    cholesky = found["covariance_cholesky"]
+    page.outcome(cholesky, f"factorising Σ(0) shows rank {_least(page, cholesky)}")
+
+
+def _singularity(page: _Page, found: dict[str, Criterion]) -> None:
+    page.section("Reasons to be singular")
+    if found["invariant_subspace"].outcome == "holds":
+        identities = found["invariant_subspace"].details["identities"]
+        if identities:
+            page.say(f"The orbit has {listed(identities)}, which the drift keeps exactly.")
+    for name, finding in {
+        "unreached_states": "the pattern of B and C leads noise to {} of {} states",
+        "invariant_subspace": "in exact arithmetic, noise is confined to {} of {} directions",
+    }.items():
+        page.outcome(found[name], finding.format(found[name].rank, page.size))
+    if (numerical := found.get("numerical_null_vector")) is not None:
+        agree = "agree" if numerical.outcome == "holds" else "do not agree"
+        page.outcome(numerical, f"Σ(0) and the Taylor rank at high precision {agree} on a deficit")
+
+
+def _deepest(page: _Page, criterion: Criterion) -> str:
+    return f"the largest certain depth is {criterion.rank or 0}, and n = {page.size}"
+
+
+def _least(page: _Page, criterion: Criterion) -> str:
+    return f"{page.size}" if criterion.outcome == "holds" else f"at least {criterion.rank or 0}"
+
+
+def _number(value: float | None) -> str:
+    return "huge" if value is None else number(value)
