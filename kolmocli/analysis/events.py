@@ -64,8 +64,13 @@ def read_event(text: str, model: Model) -> Event:
         )
 
     # Each relation compares slope*u + offset with 0, in the user's units.
-    lines = {r: (float(form[indices[0]]) if names else 0.0, form[-1]) for r, form in forms.items()}
-    cuts = sorted({float(-offset / slope) for slope, offset in lines.values() if slope})
+    lines = {
+        relation: (float(form[indices[0]]) if names else 0.0, float(form[-1]))
+        for relation, form in forms.items()
+    }
+    cuts = sorted({-offset / slope for slope, offset in lines.values() if slope})
+    if not all(map(math.isfinite, cuts)):
+        raise InputError(f"The event '{text}' has a bound too large for a finite number.")
     cuts = [cut for cut in cuts if cut > 0 or not logs]
 
     def holds(point: float, side: int) -> bool:

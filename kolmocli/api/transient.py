@@ -1,6 +1,5 @@
 """The mean and covariance on the way from the start values."""
 
-import math
 from dataclasses import dataclass
 from typing import Literal, Unpack
 
@@ -43,8 +42,8 @@ def transient(
     model = configured(model, settings)
     if (until is None) == (times is None):
         raise InputError("Say how far to go: give either --until T or --times a,b,c.")
-    if until is not None and not 0 < until < math.inf:
-        raise InputError(f"--until must be a positive number, not {until}.")
+    if until is not None and not 0 < until < 1e300:
+        raise InputError(f"--until must be a positive number below 1e300, not {until}.")
     if until is not None and points == 1:
         points, times = None, [until]  # the start values are known: one point means the end
     t = output_times(until or 0.0, points, times)

@@ -13,6 +13,7 @@ class Exit(IntEnum):
     BAD_INPUT = 2
     NO_THEORY = 3
     UNDECIDED = 4
+    FAULT = 70  # EX_SOFTWARE
     INTERRUPTED = 130  # as a shell reports SIGINT
     PIPE_CLOSED = 141  # as a shell reports SIGPIPE
 

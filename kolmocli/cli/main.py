@@ -29,7 +29,13 @@ def main() -> NoReturn:
             os.environ.setdefault(name, "1")
     # Imports make many objects and no garbage; so does most of a short run.
     gc.set_threshold(200_000)
-    code = run(sys.argv[1:])
+    try:
+        code = run(sys.argv[1:])
+    except Exception:  # Python would exit with 1, which a script takes for the answer "no"
+        import traceback
+
+        _complain(f"{traceback.format_exc()}This is a fault in kolmo, not in your input.")
+        code = Exit.FAULT
     if code != Exit.DONE:
         _drop_unwritten_output()
     gc.freeze()  # spares the full collections of interpreter shutdown
@@ -64,13 +70,19 @@ def _dispatch(arguments: list[str]) -> int:
     except KolmoError as error:
         _complain(str(error))
         return exit_for(error)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        _complain(str(error))
+        return Exit.BAD_INPUT
     except MemoryError:
         _complain("Out of memory. Ask for less output, with --points or --variances-only.")
         return Exit.UNDECIDED
 
 
 def _complain(message: str) -> None:
-    print(printable(message, keep_lines=True), file=sys.stderr)
+    if sys.stderr is not None:  # or print would fall back on standard output
+        print(printable(message, keep_lines=True), file=sys.stderr)
 
 
 def _drop_unwritten_output() -> None:

@@ -35,7 +35,7 @@ def command(
 
     EVENT bounds one state, or one linear combination of normal states. It may use the model's
     parameters, and join bounds with 'and' and 'or'. Put it in quotes, or the shell will take its
-    comparison for a redirection.
+    comparison for a redirection. One that starts with a minus sign goes last, after --.
     """
     model = read_model(source, settings)
     delivery.guard(model.files)

@@ -1,6 +1,7 @@
 """Types of option values. They refuse what `float` alone lets through, such as nan and inf."""
 
 import math
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -69,8 +70,17 @@ class Assignment(ValueType):
         return name, text
 
 
+class OutputFile(click.Path):
+    """The name of a file to write. `Path` would drop the slash that makes `results/` a folder."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
+        if not os.path.basename(value):
+            self.fail(f"'{value}' does not end in the name of a file.", param, ctx)
+        return Path(value)
+
+
 FINITE = Number()
 POSITIVE = Number(above=0)
 FRACTION = Number(above=0, below=1)
 NAMES = CommaList(click.STRING)
-OUTPUT_FILE = click.Path(readable=False, path_type=Path)
+OUTPUT_FILE = OutputFile()

@@ -13,6 +13,7 @@ from kolmocli.output.summary import duration, extremes, heading, trend, value_ta
 from kolmocli.output.terminal import Terminal, number
 from kolmocli.output.text import counted
 from kolmocli.periodic.moments import Moments
+from kolmocli.system import System
 
 _MOST_STATES = 40
 _MOST_CORRELATIONS = 5
@@ -34,7 +35,7 @@ def approximation_summary(
     elif not result.solution.system.autonomous:
         # Not the output times, which may be few and miss a peak.
         moments = survey(result.solution)
-        sections.append(_ranges(moments, 10 * result.solution.rtol, terminal))
+        sections.append(_ranges(moments, max(result.error_estimate, 1e-5), terminal))
         if levels and not listing:
             sections.append(_quantile_ranges(moments, levels, terminal))
     if result.covariance is not None:
@@ -47,12 +48,14 @@ def approximation_summary(
 
 def _facts(result: Approximation) -> list[tuple[str, str]]:
     system, model = result.solution.system, result.model
-    regime = f"an orbit that repeats every {duration(model, system.span, 6)}"
+    regime = f"a periodic orbit lasting {duration(model, system.span, 6)}"
     if model.cycles > 1:
         regime += f" ({model.cycles} periods)"
+    rate = result.solution.max_exponent
     facts = [
         ("Regime", "a steady state: nothing depends on time" if system.autonomous else regime),
-        ("Stability", _stability(result)),
+        ("Stability", _stability(system, rate)),
+        ("Recovery", f"disturbances halve every {duration(model, math.log(2) / -rate)}"),
     ]
     if system.laws:
         laws = (f"{law.text} = {number(law.total, 8)}" for law in system.laws)
@@ -69,17 +72,14 @@ def _facts(result: Approximation) -> list[tuple[str, str]]:
     ]
 
 
-def _stability(result: Approximation) -> str:
-    system = result.solution.system
-    rate = float(result.floquet_exponents[0].real)
-    halving = f"disturbances halve in {duration(result.model, math.log(2) / -rate)}"
+def _stability(system: System, rate: float) -> str:
     if system.autonomous:
-        return f"stable: largest exponent {number(rate)}; {halving}"
+        return f"stable: largest exponent {number(rate)}"
     power = rate * system.span / math.log(10)
     # The multiplier itself may underflow, or round to 1.
     digits = max(3, 2 - math.floor(math.log10(-power)))
     multiplier = number(10**power, digits) if power > -300 else f"1e{power:.0f}"
-    return f"stable: largest |multiplier| {multiplier}; {halving}"
+    return f"stable: largest |multiplier| {multiplier}, exponent {number(rate)}"
 
 
 def _ranges(moments: Moments, accuracy: float, terminal: Terminal) -> list[str]:
@@ -90,7 +90,7 @@ def _ranges(moments: Moments, accuracy: float, terminal: Terminal) -> list[str]:
         for index, name in enumerate(moments.states[:_MOST_STATES]):
             row = [name]
             for values in (moments.mean[:, index], deviation[:, index]):
-                noise = accuracy * np.abs(values).max()
+                noise = accuracy * max(np.abs(values).max(), deviation[:, index].max())
                 row += [*extremes(values, noise), trend(terminal, moments.t, values, width, noise)]
             rows.append(row)
         course = _COURSE if width >= len(_COURSE) else ""

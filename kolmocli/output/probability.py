@@ -55,7 +55,7 @@ def probability_summary(result: Probability, terminal: Terminal, *, listing: boo
         ("Average", f"{_chance(np.trapezoid(chance, t) / t[-1])} of the time"),
         ("Period", trend(terminal, t, chance, min(terminal.width - 12, 48), 1e-6 * chance.max())),
     ]
-    note = "These are chances at single instants. That of it ever happening in a period is larger."
+    note = "Each is the chance at one instant, not that of it ever happening in a period."
     return [*lines, *terminal.fields(facts), "", *terminal.paragraph(note, "dim")]
 
 

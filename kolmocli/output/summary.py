@@ -52,7 +52,7 @@ def extremes(values: Floats, noise: float) -> tuple[str, str]:
     low, high = float(values.min()), float(values.max())
     digits = 4
     if noise < high - low < math.inf:
-        digits = min(max(4, 2 + math.ceil(math.log10(max(-low, high) / (high - low)))), 8)
+        digits = min(max(4, 2 + math.ceil(math.log10(max(-low, high) / (high - low)))), 6)
     return number(low, digits), number(high, digits)
 
 
