@@ -48,12 +48,11 @@ def add(terms: Sequence[Expr]) -> Expr:
     if len(terms) > _BATCH:
         return add([add(terms[i : i + _BATCH]) for i in range(0, len(terms), _BATCH)])
     total = symengine.Add(*terms)
-    if not total.is_Add:
-        _check_coefficient(total)
-    else:
-        for term in total.args:
-            if not term.is_Symbol:
-                _check_coefficient(term)
+    parts = total.args if total.is_Add else (total,)
+    # Numbers grow only where like terms merge.
+    if len(parts) != len(terms) or any(term.is_Add for term in terms):
+        for part in parts:
+            _check_coefficient(part)
     return total
 
 

@@ -16,7 +16,13 @@ from kolmocli.spec.model import Formula, Method, Model, Settings
 from kolmocli.spec.nodes import Node
 from kolmocli.spec.printing import show
 from kolmocli.spec.scope import Scope
-from kolmocli.spec.settings import check_exponents, follow_rules, order_rules, out_of_bounds
+from kolmocli.spec.settings import (
+    check_exponents,
+    follow_rules,
+    following,
+    order_rules,
+    out_of_bounds,
+)
 from kolmocli.spec.symbols import EPSILON, PERIOD, Expr, state_symbol
 
 UNUSED_LOG_STATES = "log_states_unused"
@@ -130,6 +136,8 @@ def _with_values(model: Model, changes: list[tuple[Expr, str, float | str]]) -> 
     if scope:
         rules = order_rules(rules, values, frozenset(states), lambda s: show(s, equations), _blame)
     floats.update(follow_rules(rules, values, _blame))
+    if scope:
+        rules = following(rules)
     check_exponents(equations.exponents, values, _blame)
     period = floats.get(PERIOD, model.period)
     if period != model.period:

@@ -13,16 +13,16 @@ from typing import Any
 import yaml
 
 from kolmocli.spec import limits
-from kolmocli.spec.messages import quoted
+from kolmocli.spec.messages import DECIMAL_POINT, quoted
 from kolmocli.spec.nodes import Node, Source
-from kolmocli.spec.yaml_errors import DECIMAL_POINT, explain
+from kolmocli.spec.yaml_errors import TOO_DEEP, explain
 
 _LOADER = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _SURROGATE_PAIR = re.compile(r"(?<!\\)\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", re.IGNORECASE)
 _TAGS = {f"tag:yaml.org,2002:{tag}" for tag in ("str", "int", "float", "map", "seq", "merge")}
-_WHOLE = re.compile(r"[-+−]?\d+")
-_DECIMALS = re.compile(r"\d+(?:[eE][-+]?\d+)?")
+_ENDS_WHOLE = re.compile(r"(?<![\w.])[0-9]+$")
+_STARTS_WHOLE = re.compile(r"[0-9]+(?![0-9.])")
 
 
 @dataclass
@@ -32,6 +32,7 @@ class _Open:
     node: Node
     anchor: str | None
     count_before: int
+    length_before: int
     children: list[Node] = field(default_factory=list)
 
 
@@ -55,8 +56,9 @@ def read_document(text: str, origin: str) -> Node:
 def _compose(loader: Any, source: Source) -> Node:
     roots: list[Node] = []
     stack: list[_Open] = []
-    anchors: dict[str, tuple[Node, int]] = {}
-    siblings, count, in_flow = roots, 0, False
+    anchors: dict[str, tuple[Node, int, int]] = {}
+    siblings, in_flow = roots, False
+    count = length = 0  # of values and of their text, with aliases expanded
     for event in iter(loader.get_event, None):
         kind = type(event)
         if kind is yaml.ScalarEvent:
@@ -65,18 +67,18 @@ def _compose(loader: Any, source: Source) -> Node:
             )
             siblings.append(node)
             count += 1
+            length += len(node.value)
             if in_flow and "(" in event.value:
                 _refuse_split_call(node)
             if event.anchor:
-                anchors[event.anchor] = node, 1
+                anchors[event.anchor] = node, 1, len(node.value)
         elif kind is yaml.MappingStartEvent or kind is yaml.SequenceStartEvent:
             style = "flow" if event.flow_style else "block"
             node = Node(source, None, event.start_mark.index, event.end_mark.index, style)
             if len(stack) == limits.YAML_DEPTH:
-                problem = f"lists and mappings nest deeper than the limit of {limits.YAML_DEPTH}"
-                raise node.error(problem, "A model needs four levels at most.")
+                raise node.error(TOO_DEEP, "A model needs four levels at most.")
             siblings.append(node)
-            stack.append(_Open(node, event.anchor, count))
+            stack.append(_Open(node, event.anchor, count, length))
             siblings, count, in_flow = stack[-1].children, count + 1, event.flow_style
         elif kind is yaml.MappingEndEvent or kind is yaml.SequenceEndEvent:
             done = stack.pop()
@@ -84,7 +86,11 @@ def _compose(loader: Any, source: Source) -> Node:
             done.node.value = close(done.children, in_flow)
             done.node.end = event.end_mark.index
             if done.anchor:
-                anchors[done.anchor] = done.node, count - done.count_before
+                anchors[done.anchor] = (
+                    done.node,
+                    count - done.count_before,
+                    length - done.length_before,
+                )
             siblings = stack[-1].children if stack else roots
             in_flow = bool(stack) and stack[-1].node.style == "flow"
             continue
@@ -95,9 +101,12 @@ def _compose(loader: Any, source: Source) -> Node:
                     f"the alias {quoted('*' + event.anchor)} has no complete anchor before it",
                     "Mark a value above with '&name' first. An expression cannot start with '*'.",
                 )
-            target, size = anchors[event.anchor]
+            target, size, characters = anchors[event.anchor]
             siblings.append(target)
-            count += size
+            count, length = count + size, length + characters
+            if length > limits.FILE_BYTES:
+                problem = f"aliases expand the file past the limit of {limits.FILE_BYTES >> 20} MiB"
+                raise node.error(problem, "Name a long expression under 'definitions'.")
         else:
             continue
         if count > limits.YAML_NODES:
@@ -126,13 +135,13 @@ def _refuse_split_call(node: Node) -> None:
         )
 
 
-def _splits_number(left: Node, right: Node) -> bool:
+def splits_number(left: Node, right: Node) -> bool:
     """Whether two neighbours stand as `3,5` does."""
-    return (
+    return bool(
         right.start == left.end + 1
         and not (left.style or right.style)
-        and left.value[-1:].isdigit()
-        and right.value[:1].isdigit()
+        and _ENDS_WHOLE.search(left.value[-40:])
+        and _STARTS_WHOLE.match(right.value)
     )
 
 
@@ -140,20 +149,11 @@ def _list(items: list[Node], in_flow: bool) -> list[Node]:
     if not in_flow:
         return items
     # [1,5, 2,5] and [0,05] are decimal commas; [1,5,2,5] is four numbers.
-    spaced = any(
-        right.source.text[left.end : left.end + 2] == ", " for left, right in pairwise(items)
-    )
+    spaced = any(left.source.text.startswith(", ", left.end) for left in items[:-1])
     for left, right in pairwise(items):
-        if (
-            _splits_number(left, right)
-            and _WHOLE.fullmatch(left.value)
-            and _DECIMALS.fullmatch(right.value)
-            and (spaced or re.match(r"0\d", right.value))
-        ):
+        if splits_number(left, right) and (spaced or re.match(r"0\d", right.value)):
             advice = f"{DECIMAL_POINT} If these are two values, put a space after the comma."
-            raise left.source.error(
-                left.start, right.end, "this looks like a decimal comma", advice
-            )
+            raise left.source.error(left.start, right.end, "a decimal comma, it seems", advice)
     return items
 
 
@@ -164,7 +164,7 @@ def _mapping(children: list[Node], in_flow: bool) -> dict[str, tuple[Node, Node]
     for key, value in zip(children[::2], children[1::2], strict=True):
         name = key.text("a key").strip()
         if in_flow and value.value == "":
-            if previous and _splits_number(previous, key):
+            if previous and splits_number(previous, key):
                 problem = "a decimal comma splits this number in two"
                 raise key.source.error(previous.end - 1, key.end, problem, DECIMAL_POINT)
             if ":" in name or "=" in name:

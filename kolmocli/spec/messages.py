@@ -4,6 +4,7 @@ import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 
+DECIMAL_POINT = "Write numbers with a decimal point and no separators, as in 0.5 or 12000."
 _EXCERPT_WIDTH = 100
 
 

@@ -1,6 +1,7 @@
 """The values of a model file, each as raw text that knows where it stands."""
 
 import re
+import unicodedata
 from bisect import bisect_right
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -120,7 +121,7 @@ class Node:
 
     def choice(self, role: str, options: tuple[str, ...]) -> str:
         text = self.text(role).strip()
-        word = text.casefold().replace("ô", "o").replace("ō", "o")
+        word = unicodedata.normalize("NFKC", text).casefold().replace("ô", "o").replace("ō", "o")
         if word not in options:
             advice = suggestion(text, options, f"Use one of {listed(options)}.")
             raise self.error(f"unknown {role} {quoted(text)}", advice)

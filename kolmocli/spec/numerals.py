@@ -16,6 +16,7 @@ def _notation(mark: str, other: str) -> re.Pattern[str]:
     )
 
 
+_PLAIN = str.maketrans("−–－．０１２３４５６７８９", "---.0123456789")
 _NOTATIONS = {".": _notation(".", ","), ",": _notation(",", ".")}
 
 
@@ -59,7 +60,7 @@ def _tidy(text: str) -> str:
     text = text.removeprefix("'")
     if text.startswith('="') and text.endswith('"'):
         text = text[2:-1]
-    return text.replace("−", "-").replace("–", "-")
+    return text if text.isascii() else text.translate(_PLAIN)
 
 
 def _marks(text: str) -> set[str]:

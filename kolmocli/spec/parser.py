@@ -14,13 +14,16 @@ from kolmocli.errors import InputError
 from kolmocli.spec import algebra, limits, syntax_errors, tokens
 from kolmocli.spec.algebra import MINUS_ONE, as_condition, as_number
 from kolmocli.spec.functions import FUNCTIONS, modulo
+from kolmocli.spec.messages import DECIMAL_POINT
 from kolmocli.spec.nodes import Node
 from kolmocli.spec.symbols import Expr
 from kolmocli.spec.tokens import SUPERSCRIPTS, ExpressionError
 
 _RELATIONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
+_DIGITS = frozenset("0123456789")
 _AFTER_FACTOR = frozenset({"*", "/", "+", "-", ")", ",", ""})
 _RAISED_DOT = re.compile(r"(?<![\w.^])[0-9]+·(?!10(?:\^|\*\*|[⁰¹²³⁴-⁹⁺⁻]))[0-9]+(?![0-9.])")
+_DECIMAL_COMMA = re.compile(r"(?<![\w.])[0-9]+,[0-9]+(?![0-9.])")
 _LEVELS_PER_NESTING = 12  # a generous count of the tree levels that one bracket or call can add
 
 
@@ -132,17 +135,23 @@ class Parser:
         first, before = self.at, self.at + self.growth
         factors: list[Expr] = []
         operator = "*"
+        numeric = 0  # factors that may bring a number; one alone cannot leave the range of floats
         while True:
             start = self.at
-            # Most factors are a lone name or number.
-            value = atoms.get(words[start])
+            # Most factors are a lone name or number, and a large model has thousands.
+            word = words[start]
+            value = atoms.get(word)
+            if value is None and word[:1] in _DIGITS:
+                value = self._number(start)
             if value is not None and words[start + 1] in _AFTER_FACTOR:
                 self.at += 1
+                numeric += word[0] in _DIGITS or word[0] == "."
             else:
                 value = self._factor()
                 if not (factors or sign or words[self.at] in ("*", "/", "%")):
                     return value
                 value = as_number(value)
+                numeric += 1
             if operator == "*":
                 factors.append(value)
             elif operator == "/":
@@ -154,11 +163,19 @@ class Parser:
                 self.depth_of_definitions += 4
             operator = words[self.at]
             if operator not in ("*", "/", "%"):
-                factors += sign
-                if len(factors) == 1:
-                    return factors[0]
-                return self._build(first, algebra.multiply, factors)
+                break
             self.at += 1
+        factors += sign
+        if len(factors) == 1:
+            return factors[0]
+        if numeric < 2:
+            return symengine.Mul(*factors)
+        return self._build(first, algebra.multiply, factors)
+
+    def _number(self, at: int) -> Expr:
+        word = self.words[at]
+        value = self.atoms[word] = self._build(at, tokens.number, word)
+        return value
 
     def _factor(self) -> Expr:
         words, negative = self.words, False
@@ -203,8 +220,7 @@ class Parser:
             self.depth_of_definitions = max(self.depth_of_definitions, parsed.depth)
             return parsed.expression
         if tokens.NUMBER.fullmatch(word):
-            value = self.atoms[word] = self._build(first, tokens.number, word)
-            return value
+            return self._number(first)
         self.at = first
         raise self._unexpected(after_value=False)
 
@@ -219,9 +235,20 @@ class Parser:
         count = len(arguments)
         if count != (function.arguments or max(count, 2)):
             raise self._error(first, *syntax_errors.wrong_count(name, function.arguments, count))
+        if count > 2 and not function.arguments:
+            self._refuse_decimal_comma(first)
         copies = function.copies if function.arguments else 2 ** (count - 1).bit_length()
         self._grow((copies - 1) * (self.at + self.growth - before))
         return self._build(first, function.build, *arguments)
+
+    def _refuse_decimal_comma(self, first: int) -> None:
+        """`min(x, 0,5)` would pass for a call with three arguments."""
+        span = tokens.span(self.node.value, first, self.at - 1)
+        if comma := _DECIMAL_COMMA.search(self.node.value, *span):
+            advice = f"{DECIMAL_POINT} If these are two arguments, put a space after the comma."
+            raise self.node.error(
+                f"a decimal comma, it seems, in {self.role}", advice, comma.span()
+            )
 
     def _close(self, opening: int) -> None:
         if not self.words[self.at]:

@@ -31,7 +31,7 @@ class _Printer:
             )
             for index, name in enumerate(names)
         }
-        self.rank = {symbol: rank for rank, symbol in enumerate(self.names, 1)}
+        self.rank = {symbol: rank for rank, symbol in enumerate(self.names)}
         taken = {*self.names.values(), *equations.definitions}
         free = [name for name in ("epsilon", "eps", "ε", "ϵ") if name not in taken]
         self.names[EPSILON] = free[0] if free else "epsilon"
@@ -100,7 +100,7 @@ class _Printer:
         def rank(factor: Expr) -> tuple[int, int]:
             base = factor.args[0] if factor.is_Pow and factor.args[0].is_Symbol else factor
             if base.is_Symbol:
-                return 1, self.rank.get(base, 0)
+                return 1, self.rank.get(base, len(self.rank))
             return (2 if base.args else 0), 0
 
         return [text for _, text in sorted((rank(f), self.text(f, _POWER)) for f in factors)]

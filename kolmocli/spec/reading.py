@@ -19,7 +19,7 @@ from kolmocli.spec.model import Equations, Formula, Method, Model, Settings
 from kolmocli.spec.nodes import Node
 from kolmocli.spec.rows import Rows
 from kolmocli.spec.scope import Scope, check_names, names_in
-from kolmocli.spec.settings import Blame, check_exponents, follow_rules, order_rules
+from kolmocli.spec.settings import Blame, check_exponents, follow_rules, following, order_rules
 from kolmocli.spec.symbols import EPSILON, PERIOD, TIME, Expr, state_symbol
 from kolmocli.spec.tables import Forcing
 
@@ -147,8 +147,7 @@ def _settings(
 
     rules = order_rules(rules, values, frozenset(symbols["state"].values()), name_of, blame)
     floats.update(follow_rules(rules, values, blame))
-    following = {s: formula for s, formula in rules.items() if formula.expression.free_symbols}
-    return Settings(values, following, symbols["parameters"], ()), floats
+    return Settings(values, following(rules), symbols["parameters"], ()), floats
 
 
 def _rows(header: Header, states: Entries, scope: Scope) -> Rows:

@@ -1,11 +1,14 @@
 """The sections `f`, `g`, `diffusion` and `reactions`, put together as drift and noise."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import pairwise
 
 from kolmocli.errors import Notice
 from kolmocli.spec import algebra, tokens
+from kolmocli.spec.document import splits_number
 from kolmocli.spec.messages import harmless, listed, quoted, suggestion
 from kolmocli.spec.model import Formula
 from kolmocli.spec.nodes import Node
@@ -72,7 +75,10 @@ class Rows:
                 change = self._read(
                     entry, f"the change of {state} in {name}", "change", name, state
                 )
-                self.drift[index].append(change * rate)
+                try:
+                    self.drift[index].append(algebra.multiply([change, rate]))
+                except tokens.ExpressionError as error:
+                    raise entry.error(f"{error.problem} in {role}", error.advice) from None
                 self.noise["reaction", name][index] = change * root
 
     def state_index(self, key: Node, role: str) -> int:
@@ -125,11 +131,17 @@ class Rows:
             return [(("own", state), row)]
         if isinstance(row.value, dict):
             return [(("shared", tokens.folded(name)), e) for name, (_, e) in row.value.items()]
-        written = row.source.text[row.start : row.end]
-        if written.startswith("[0,") and written[3:-1].isdigit() and int(written[3:-1][:9]) > 1:
-            message = (
-                f"{row.place}: {quoted(written)} is read as two sources of noise. "
-                "If one number is meant, write it with a decimal point."
-            )
-            self.notices.append(Notice("decimal_comma", message))
+        # In a file that shows no decimal point, [0,5] may well be meant as a half.
+        if any(splits_number(*pair) and pair[1].value != "0" for pair in pairwise(row.value)):
+            self._doubt_comma(row)
         return [(("shared", f"W{i}"), entry) for i, entry in enumerate(row.value, 1)]
+
+    def _doubt_comma(self, row: Node) -> None:
+        if self.notices or re.search(r"^\s*\{|\d\.\d", row.source.text):
+            return
+        message = (
+            f"{row.place}: {quoted(row.source.text[row.start : row.end])} is read as "
+            f"{len(row.value)} sources of noise. Write a decimal with a point, and put a space "
+            "after a comma that separates sources."
+        )
+        self.notices.append(Notice("decimal_comma", message))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 
 import symengine
 
@@ -110,12 +111,8 @@ def read_condition(text: str, model: Model) -> Expr:
 
 def names_in(text: str) -> list[str]:
     """The words of an expression other than the functions that it calls."""
-    words = tokens.tokenise(text)
-    return [
-        tokens.folded(word)
-        for word, following in zip(words, [*words[1:], ""], strict=False)
-        if not (following == "(" and word in FUNCTIONS)
-    ]
+    neighbours = dict.fromkeys(pairwise([*tokens.tokenise(text), ""]))
+    return [tokens.folded(w) for w, after in neighbours if after != "(" or w not in FUNCTIONS]
 
 
 def chain(names: list[str]) -> str:

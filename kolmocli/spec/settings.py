@@ -70,6 +70,11 @@ def follow_rules(
         yield symbol, number
 
 
+def following(rules: Mapping[Expr, Formula]) -> dict[Expr, Formula]:
+    """The rules that have to be followed again when another value changes."""
+    return {symbol: rule for symbol, rule in rules.items() if rule.expression.free_symbols}
+
+
 def out_of_bounds(symbol: Expr, number: float) -> tuple[str, str] | None:
     """The problem and advice, if this is a period or a noise level that cannot be."""
     if number <= 0 and symbol == PERIOD:

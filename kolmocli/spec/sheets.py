@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +21,7 @@ from kolmocli.spec.tokens import folded
 _DELIMITERS = "\t;,| "  # in order of preference: a comma may also be a decimal mark
 _PREAMBLE = 200  # rows within which the header must stand
 _DECLARATION = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
+_DATUM = re.compile(r"[-+−<>~]?[.,]?[0-9].*|#?n/?a|nan|null|#[a-z/0]+[!?]|[-?.]+", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|annual):?", re.IGNORECASE)
 
 
@@ -83,14 +84,15 @@ def read_sheet(path: Path, titles: Sequence[str] = ()) -> Sheet:
     rows = list(islice(_rows(source, begin, delimiter), position, position + limits.TABLE_ROWS + 2))
     if not rows:
         raise InputError(f"{harmless(str(path))} is empty. It needs a header and rows of values.")
-    heading, *body = rows
-    if len(body) > limits.TABLE_ROWS:
+    if len(rows) > limits.TABLE_ROWS + 1:
         problem = f"more rows than the limit of {limits.TABLE_ROWS:,}"
-        raise source.error(body[-1].start, body[-1].end, problem, "Use fewer rows.")
-    if not titles and all(numerals.is_number(cell) for cell in heading.cells if cell):
-        problem = "the table has no header"
-        raise source.error(heading.start, heading.end, problem, "Add a row of column titles.")
-    sheet = Sheet(source, delimiter, tuple(heading.cells), heading, tuple(body))
+        raise source.error(rows[-1].start, rows[-1].end, problem, "Use fewer rows.")
+    heading = rows[0]
+    body = [row for row in rows[1:] if not source.text.startswith("# ", row.start)]
+    if not titles and _DATUM.fullmatch(heading.cells[0]):
+        problem, advice = "the table has no header", "Start it with a row of column titles."
+        raise source.error(heading.start, heading.end, problem, advice)
+    sheet = Sheet(source, delimiter, _titles(heading.cells), heading, tuple(body))
     for title in titles:
         sheet.index(title)
     for row in body:
@@ -111,7 +113,7 @@ def _plain(title: str) -> str:
 
 
 def _rows(source: Source, begin: int, delimiter: str) -> Iterator[Row]:
-    """The rows that are neither blank nor comments, without their trailing empty cells."""
+    """The rows that are not blank, without their trailing empty cells."""
     stream = io.StringIO(source.text)
     start = stream.seek(begin)
     reader = csv.reader(iter(stream.readline, ""), delimiter=delimiter, skipinitialspace=True)
@@ -120,7 +122,7 @@ def _rows(source: Source, begin: int, delimiter: str) -> Iterator[Row]:
             cells = [cell.strip() for cell in raw]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not source.text.startswith("# ", start):
+            if cells:
                 if source.text.count('"', start, stream.tell()) % 2 and "\n" in raw[-1]:
                     raise csv.Error
                 yield Row(start, stream.tell(), cells)
@@ -144,26 +146,32 @@ def _layout(samples: dict[str, list[list[str]]], titles: Sequence[str]) -> tuple
     wanted = {_plain(title) for title in titles}
     candidates = []
     for preference, (delimiter, rows) in enumerate(samples.items()):
-        if wanted:
-            matches = (i for i, row in enumerate(rows) if wanted <= set(map(_plain, row)))
-            position = next(matches, None)
-            # A title line may repeat a column's name; the header is the last such row.
-            position = max(matches, default=position) if len(wanted) == 1 else position
-        else:
-            position = _above_data(rows)
+        position = _titled(rows, wanted) if wanted else _above_data(rows)
         if position is not None:
             width, below = len(rows[position]), rows[position + 1 :]
-            numeric = sum(any(map(numerals.is_number, r)) for r in below if len(r) <= width)
-            candidates.append((numeric / (len(below) or 1), -preference, delimiter, position))
+            numeric = sum(sum(map(numerals.is_number, r)) for r in below if len(r) <= width)
+            candidates.append((numeric, -preference, delimiter, position))
     return max(candidates)[2:] if candidates else None
 
 
+def _titled(rows: list[list[str]], wanted: set[str]) -> int | None:
+    found = [wanted <= set(map(_plain, _titles(row))) for row in rows]
+    # The title line of a one-column sheet may be the column's name once more.
+    return next(
+        (i for i, pair in enumerate(pairwise([*found, False])) if pair == (True, False)), None
+    )
+
+
 def _above_data(rows: list[list[str]]) -> int | None:
+    """A damaged first row of data must not pass for the header, which would drop it unseen."""
     for position, row in enumerate(rows):
-        filled = [cell for cell in row if cell]
-        # "Exported, 2024" above a table is not yet its data, unless the next row is like it.
-        if any(map(numerals.is_number, filled)) and all(
-            any(map(numerals.is_number, later)) for later in rows[position + 1 : position + 3]
-        ):
+        # "Exported,2024" is a title unless the row after it holds a number too.
+        numeric = all(any(map(numerals.is_number, r)) for r in rows[position : position + 2])
+        if numeric or _DATUM.fullmatch(row[0]):
             return max(position - 1, 0)
     return None
+
+
+def _titles(cells: list[str]) -> tuple[str, ...]:
+    """NumPy and gnuplot write the header as a comment."""
+    return (cells[0].removeprefix("# ").strip(), *cells[1:])

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 from kolmocli.spec.functions import FUNCTIONS
-from kolmocli.spec.messages import quoted, suggestion
+from kolmocli.spec.messages import DECIMAL_POINT, quoted, suggestion
 from kolmocli.spec.tokens import KEYWORDS, NAME, NUMBER, SUPERSCRIPTS
-from kolmocli.spec.yaml_errors import DECIMAL_POINT
 
 Diagnosis = tuple[int, str, str]
 
@@ -100,6 +99,8 @@ def _unknown_name(word: str, following: str, names: Sequence[str]) -> tuple[str,
         return problem, "Write functions and pi without a prefix."
     if word in ("dW", "dt", "dB"):
         return problem, "Leave out dt and dW: noise goes under 'g' or 'diffusion'."
+    if word.lower() in ("na", "nan", "none", "inf", "infinity") and word.swapcase() not in names:
+        return problem, "Missing and infinite values cannot be used: give a finite number."
     if word.lower() == "time":
         return problem, "Time is written 't'."
     known, spelt = set(names), word.replace("π", "pi")

@@ -4,22 +4,25 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
-from typing import Literal, cast, get_args
+from typing import TYPE_CHECKING, Literal, cast, get_args
 
 from kolmocli.errors import Notice
-from kolmocli.spec import constants, dates, limits, tokens
+from kolmocli.spec import constants, limits, tokens
 from kolmocli.spec.functions import FUNCTIONS
 from kolmocli.spec.messages import harmless, listed, quoted
 from kolmocli.spec.model import Table
 from kolmocli.spec.nodes import Node
 from kolmocli.spec.scope import Scope
-from kolmocli.spec.sheets import read_sheet
 from kolmocli.spec.symbols import Expr
+
+if TYPE_CHECKING:
+    from kolmocli.spec.sheets import Sheet
 
 Interpolation = Literal["linear", "step", "spline"]
 Columns = tuple[list[Node], list[Fraction] | None, list[Fraction]]  # time cells, times, values
 
 _KEYS = {key: key for key in ("times", "values", "file", "time", "value", "interpolation")}
+_TIME_TITLES = ("t", "time", "date", "hour", "day", "doy", "week", "month", "year")
 _EXAMPLE = "{times: [0, 3, 6], values: [2, 9, 5]} or {file: temps.csv, time: day, value: celsius}"
 _SAME_TIME = Fraction(1, 10**9)  # of the period: a rounded 2*pi or 1/12 still closes the loop
 
@@ -66,6 +69,8 @@ class Forcing:
         return Table(name, tuple(times), tuple(values), kind)
 
     def _inline(self, fields: dict[str, Node], role: str, period: Fraction) -> Columns:
+        from kolmocli.spec import dates
+
         scope = Scope()
         entries = fields["values"].items(f"'values' of {role}", "[3, 9, 18, 10]")
         self._count(len(entries), fields["values"], role)
@@ -87,6 +92,9 @@ class Forcing:
         return cells, times, values
 
     def _from_file(self, fields: dict[str, Node], role: str, period: Fraction) -> Columns:
+        from kolmocli.spec import dates
+        from kolmocli.spec.sheets import read_sheet
+
         file = fields["file"]
         self.files.append(_find(file, role, self.folder))
         titles = {k: fields[k].text(f"'{k}' of {role}") for k in ("time", "value") if k in fields}
@@ -105,11 +113,31 @@ class Forcing:
             titles["value"] = spare[0]
         values = sheet.numbers(titles["value"])
         if "time" not in titles:
+            self._doubt_even_spacing(sheet, titles["value"], f"{file.place}: {role}")
             return [], None, values
         cells = sheet.cells(titles["time"])
         if dates.are_dates([cell.value for cell in cells]):
             return cells, dates.to_times(cells, period, self.time_unit), values
-        return cells, sheet.numbers(titles["time"]), values
+        times = sheet.numbers(titles["time"])
+        if period <= 366 and 20_000 < times[0] < 80_000:
+            raise cells[0].error(
+                f"the times of {role} look like a spreadsheet's serial numbers for dates",
+                "Format the column as dates (2024-03-15), or count time from the period's start.",
+            )
+        return cells, times, values
+
+    def _doubt_even_spacing(self, sheet: "Sheet", value: str, subject: str) -> None:
+        others = list(sheet.header)
+        del others[sheet.index(value)]
+        clock = next((title for title in others if title.casefold() in _TIME_TITLES), None)
+        if clock:
+            doubt = f"its column {quoted(clock)} is not used. To use it, add 'time: {clock}'"
+        elif not others and any(a.end != b.start for a, b in pairwise(sheet.rows)):
+            doubt = "the blank rows among them are skipped. Check that no value is missing"
+        else:
+            return
+        message = f"{subject} has {len(sheet.rows)} values spread evenly over the period; {doubt}."
+        self.notices.append(Notice("evenly_spaced", message))
 
     def _count(self, rows: int, node: Node, role: str) -> None:
         if rows == 0:

@@ -64,6 +64,9 @@ def folded(name: str) -> str:
 
 def ratio(literal: str) -> tuple[int, int]:
     """The exact value of a `SIGNED_NUMBER`, as a numerator and a power of ten."""
+    if len(literal) < 30 and "e" not in literal and "E" not in literal:
+        whole, _, decimals = literal.partition(".")
+        return int(whole + decimals), 10 ** len(decimals)
     if len(literal) > limits.NUMBER_LENGTH:
         problem = f"a number longer than the limit of {limits.NUMBER_LENGTH} characters"
         raise ExpressionError(problem, "Round it.")

@@ -5,10 +5,11 @@ import re
 import yaml
 
 from kolmocli.errors import InputError
+from kolmocli.spec import limits
 from kolmocli.spec.messages import harmless
 from kolmocli.spec.nodes import Source
 
-DECIMAL_POINT = "Write numbers with a decimal point and no separators, as in 0.5 or 12000."
+TOO_DEEP = f"lists and mappings nest deeper than the limit of {limits.YAML_DEPTH}"
 
 
 def explain(error: yaml.MarkedYAMLError, source: Source) -> InputError:
@@ -23,10 +24,16 @@ def explain(error: yaml.MarkedYAMLError, source: Source) -> InputError:
 
     if text.lstrip().startswith("<"):
         return at(0, "this is XML, not a model file", "Convert SBML with 'kolmo import'.")
+    if fence := re.search("^```", text, re.MULTILINE):
+        return at(fence.start(), "a Markdown code fence was pasted too", "Delete the ``` lines.")
+    if comment := re.search(r"^ *(//|/\*)", text[: line_start + len(line)], re.MULTILINE):
+        return at(comment.start(1), "this is not how a comment starts", "Start it with '#'.")
     if "\t" in text[line_start : index + 1] and (
         "tab" in problem or text.startswith("\t", index) or re.match(r" *\t", line)
     ):
         return at(text.index("\t", line_start), "YAML allows no tab here", "Indent with spaces.")
+    if "nesting" in problem:
+        return at(index, TOO_DEEP, "A model needs four levels at most.")
     if "escape" in problem or "hexdecimal" in problem or "hexadecimal" in problem:
         advice = "Use single quotes, or '/' in the name of a file."
         return at(index, "inside double quotes a backslash starts an escape", advice)
