@@ -131,8 +131,12 @@ def _constant(residue: int, value: Evaluator, drift: Sequence[Expr]) -> Expr | N
     """A fraction with this residue, or one times a ratio of the drift's irrational constants."""
     if (fraction := as_fraction(residue)) is not None:
         return symengine.Rational(fraction.numerator, fraction.denominator)
-    constants = [part for part in parts(drift) if not part.is_Number and part.is_number]
+    constants = [part for part in parts(drift) if _is_irrational(part)]
     for top, bottom in product([symengine.S.One, *constants[:20]], repeat=2):
         if (fraction := as_fraction(residue * value(bottom) * value(1 / top))) is not None:
             return symengine.Rational(fraction.numerator, fraction.denominator) * top / bottom
     return None
+
+
+def _is_irrational(part: Expr) -> bool:
+    return not (part.is_Number or part.free_symbols or part == symengine.true)

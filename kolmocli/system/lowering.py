@@ -62,8 +62,6 @@ class Lowering:
             return graph.product([(node, 1) for node in nodes])
         if name == "Or":
             return graph.select(graph.sum(nodes), ONE, ZERO)
-        if name == "Not":
-            return graph.complement(nodes[0])
         if name == "floor":
             return self.decide("floor", nodes[0], arguments[0])
         return graph.call(name, *nodes)

@@ -169,7 +169,7 @@ class Bound:
             if type(nodes) is int
             else _column(nodes, values)
             if type(nodes) is list
-            else _matrix(*nodes, values)
+            else _matrix(nodes[0], nodes[1], values)
             for nodes in reversed(program.constants)
         ]
 

@@ -65,8 +65,6 @@ class Evaluator:
                 return math.prod(values)
             case "Or":
                 return 1 - math.prod(1 - value for value in values)
-            case "Not":
-                return 1 - values[0]
             case "BooleanTrue" | "BooleanFalse":
                 return int(kind == "BooleanTrue")
             case "StrictLessThan" | "LessThan":

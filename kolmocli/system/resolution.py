@@ -23,13 +23,14 @@ _SPREAD = np.sort(np.arange(1, 90) * (np.sqrt(5) - 1) / 2 % 1)
 # ends the grading towards a singularity such as sqrt's once its integral is right.
 _NARROW = 1e-6
 _NARROWEST = 1e-11
+_APPROACH = np.array([1e-13, 4e-12, 2e-10])
 
 
 class NotFiniteError(Exception):
     """A coefficient has no finite value at `time`, or grows without bound there."""
 
-    def __init__(self, time: float, side: float) -> None:
-        self.time, self.side = time, side
+    def __init__(self, time: float) -> None:
+        self.time = time
 
 
 class Pieces:
@@ -58,7 +59,7 @@ def resolve(evaluate: Evaluate, pieces: Pieces, probes: Floats, strict: int) -> 
     probes = np.concatenate([spread, probes, spread + 4 * EPS * pieces.unit])
     side, low, high = pieces.locate(np.concatenate([probes[: -len(spread)], spread]))
     probes = probes.clip(low, high)
-    probed = _finite(evaluate(probes, side), probes, side, strict)
+    probed = _finite(evaluate(probes, side), probes, strict)
     # A function that is nothing but rounding error must not be chased.
     noise = np.fmax.reduce(abs(probed[:, : len(spread)] - probed[:, -len(spread) :]), axis=1)
     probes, probed = probes[: -len(spread)], probed[:, : -len(spread)]
@@ -70,7 +71,7 @@ def resolve(evaluate: Evaluate, pieces: Pieces, probes: Floats, strict: int) -> 
         side, low, high = pieces.locate(start + width / 2)
         t = (start[:, None] + width[:, None] * _NODES).clip(low[:, None], high[:, None]).ravel()
         side = side.repeat(len(_NODES))
-        values = _finite(evaluate(t, side), t, side, strict)
+        values = _finite(evaluate(t, side), t, strict)
         least = np.fmin(least, np.fmin.reduce(values, axis=1))
         most = np.fmax(most, np.fmax.reduce(values, axis=1))
         allowed = TOLERANCE * (most - least) + 1e-13 * np.fmax(most, -least) + 16 * noise
@@ -88,11 +89,10 @@ def resolve(evaluate: Evaluate, pieces: Pieces, probes: Floats, strict: int) -> 
             missed = abs(fitted - probed[:, inside]) > 4 * allowed[:, None] * slack[home]
             rough[home[missed.any(axis=0)]] = True
 
-        stuck = rough & (width < _NARROWEST * pieces.unit)
-        if stuck.any():
-            _check_bounded(evaluate, pieces, start[stuck], end[stuck], strict)
-            rough &= ~stuck
+        rough &= width > _NARROWEST * pieces.unit
         if not rough.any():
+            if strict and width.min() < 100 * _NARROW * pieces.length:
+                _check_bounded(evaluate, pieces, probes[len(spread) :], strict)
             return np.sort(np.concatenate(edges))
         start, end = start[rough], end[rough]
         edges.append(middle := (start + end) / 2)
@@ -109,37 +109,29 @@ def too_fast() -> InputError:
     )
 
 
-def _finite(values: Floats, t: Floats, side: Floats, strict: int) -> Floats:
+def _finite(values: Floats, t: Floats, strict: int) -> Floats:
     """The values with NaN for infinities, which comparisons then pass over."""
     finite = np.isfinite(values)
     if finite.all():
         return values
-    bad = (~finite[:strict].all(axis=0)).nonzero()[0]
+    bad = np.flatnonzero(~finite[:strict].all(axis=0))
     if len(bad):
         # The middle of the first bad stretch shows the cause better than its rim.
         good = np.delete(t, bad)
         later = good[good > t[bad].min()]
         bad = bad[t[bad] <= later.min(initial=np.inf)]
         k = bad[t[bad].argsort()[len(bad) // 2]]
-        raise NotFiniteError(float(t[k]), float(side[k]))
+        raise NotFiniteError(float(t[k]))
     return np.where(finite, values, np.nan)
 
 
-def _check_bounded(
-    evaluate: Evaluate, pieces: Pieces, start: Floats, end: Floats, strict: int
-) -> None:
-    """Tells a pole, where the values keep growing on approach, from a jump."""
-    middle = (start + end) / 2
-    side, low, high = pieces.locate(middle)
-    reach = np.array([-1e5, -1e3, -0.5, 0.0, 0.5, 1e3, 1e5])
-    t = (middle[:, None] + (end - start)[:, None] * reach).clip(low[:, None], high[:, None])
-    sizes = abs(evaluate(t.ravel(), side.repeat(len(reach)))[:strict]).reshape(strict, *t.shape)
-    # Beside a switch one neighbour is the singular point itself, and tells nothing.
-    apart = abs(t - middle[:, None]) > 100 * (end - start)[:, None]
-    sizes_apart = np.where(apart, sizes, 0.0)
-    near = sizes[:, :, 2:5].max(axis=2)
-    around, far = sizes_apart[:, :, [1, 5]].max(axis=2), sizes_apart[:, :, [0, 6]].max(axis=2)
-    growing = ((near > 1.1 * around) & (around > 1.1 * far)).any(axis=0)
-    if growing.any():
-        k = growing.argmax()
-        raise NotFiniteError(float(middle[k]), float(side[k]))
+def _check_bounded(evaluate: Evaluate, pieces: Pieces, marks: Floats, strict: int) -> None:
+    """A pole lies at a bound or at a probe. Unlike a jump or a spike, it never stops growing."""
+    for direction in (-1, 1):
+        t = np.concatenate([pieces.bounds, marks])[:, None] + direction * pieces.unit * _APPROACH
+        t = t[((t > pieces.bounds[0]) & (t < pieces.bounds[-1])).all(axis=1)]
+        side = pieces.locate(t.ravel())[0]
+        sizes = abs(evaluate(t.ravel(), side)[:strict]).reshape(strict, *t.shape)
+        growing = (sizes[:, :, :-1] > 1.1 * sizes[:, :, 1:]).all(axis=2).any(axis=0)
+        if growing.any():
+            raise NotFiniteError(float(t[growing.argmax(), 0]))

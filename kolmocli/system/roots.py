@@ -86,7 +86,7 @@ def refine(evaluate: Evaluate, rows: int, brackets: Brackets, level: Floats, uni
     for _ in range(64):
         width = end - start
         share = first / (first - last)
-        estimate = start + width * np.where(np.isfinite(share), share, 0.5).clip(0, 1)
+        estimate: Floats = start + width * np.where(np.isfinite(share), share, 0.5).clip(0, 1)
         if not (width > 2 * EPS * unit).any():
             break
         t = (estimate[:, None] + width[:, None] * _OFFSETS).clip(start[:, None], end[:, None])

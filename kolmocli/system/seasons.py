@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kolmocli.arrays import Bools
+from kolmocli.system.bandwidth import Bandwidth
 from kolmocli.system.constants import Constants
 from kolmocli.system.derivatives import directional
 from kolmocli.system.graph import CONSTANT, ONE, TIMED, VARYING, ZERO, Graph
 from kolmocli.system.lowering import ModelLowering
-from kolmocli.system.program import LOCK
 from kolmocli.system.signals import SLOPE, VALUE, Signals
 
 # Functions that can turn a smooth argument into a narrow feature: when it spans a wide range,
@@ -75,7 +75,8 @@ class Seasons:
         self.delicate = piecewise and any(
             kind != WIDE for node in self.timed + nested for _, kind in self._sharpened(node)
         )
-        self._waves: dict[Signals, list[tuple[int, int | None]] | None] = {}
+        self.has_curved_guards = any(len(layer.curved_floors) for layer in self.layers)
+        self._bandwidths: dict[Signals, Bandwidth] = {}
 
     def _sharpened(self, node: int) -> list[tuple[int, int]]:
         """The arguments from which this node could make a narrow feature, and when it could."""
@@ -152,7 +153,8 @@ class Seasons:
             self.degrees[node] = self._degree(node)
             depth = depths[node] = max([depths.get(a, 0) for a in self._arguments(node)], default=0)
             if node in self._guards and self.degrees[guard := self._guards[node]]:
-                group = found.setdefault(depth, ({}, {}, {}))[1 if self.degrees[guard] > 1 else 0]
+                lines, curves, _ = found.setdefault(depth, ({}, {}, {}))
+                group = curves if self.degrees[guard] > 1 else lines
                 group[guard] = group.get(guard, False) or self.graph.nodes[node][0] == "floor"
                 depths[node] += 1
             for argument, kind in self._sharpened(node):
@@ -182,53 +184,12 @@ class Seasons:
         return directional(self.graph, nodes, self._rates)
 
     def frequency(self, signals: Signals, values: Constants) -> float | None:
-        """The highest angular frequency in the signals between switches.
-
-        It is zero for polynomials of low degree, and None unless they are sums of sinusoids.
-        """
-        if signals not in self._waves:
-            with LOCK:
-                self._waves[signals] = self._plan_frequency(signals.nodes)
-        plan = self._waves[signals]
-        if plan is None:
-            return None
-        found: dict[int, float] = {}
-        for node, slope in plan:
-            operation, arguments, exponents = self.graph.nodes[node]
-            if slope is not None:
-                found[node] = abs(values[slope])
-            elif operation == "product":
-                pairs = zip(arguments, exponents, strict=True)
-                found[node] = sum([found.get(a, 0.0) * k for a, k in pairs])
-            else:
-                found[node] = max([found.get(a, 0.0) for a in arguments])
-        return max(found.values(), default=0.0)
-
-    def _plan_frequency(self, roots: Sequence[int]) -> list[tuple[int, int | None]] | None:
-        """The nodes that carry a frequency, each sinusoid with the slope of its argument."""
-        graph = self.graph
-        steps = [node for node, degree in self.degrees.items() if degree == 0]
-        for node in steps:
-            operation = graph.nodes[node][0]
-            if operation in _SHARPENING or self._sharpened(node):
-                return None  # it has to be sampled to see that it is finite
-        plan: dict[int, int | None] = {}
-        pending = [node for node in roots if self.degrees.get(node, 0) > 11]
-        while pending:
-            node = pending.pop()
-            if node in plan or not self.degrees.get(node):
-                continue
-            operation, arguments, _ = graph.nodes[node]
-            if operation in ("sin", "cos"):
-                plan[node] = slope = self.slopes(arguments)[0]
-                if graph.stages[slope] != CONSTANT:
-                    return None
-            elif operation in ("sum", "product", "select") and not self._sharpened(node):
-                plan[node] = None
-                pending += arguments
-            else:
-                return None
-        return sorted(plan.items())
+        """An angular frequency that covers the signals; None if they must be sampled."""
+        if signals not in self._bandwidths:
+            self._bandwidths[signals] = Bandwidth(
+                self.graph, signals.nodes, self.degrees, lambda node: self.slopes([node])[0]
+            )
+        return self._bandwidths[signals](values)
 
 
 def coefficients_of(graph: Graph, roots: Sequence[int]) -> list[int]:

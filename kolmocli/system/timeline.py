@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 
 from kolmocli.arrays import Bools, Floats
+from kolmocli.system.bandwidth import RADIANS
 from kolmocli.system.resolution import RESOLUTION, Pieces, resolve, too_fast
 from kolmocli.system.roots import (
     EPS,
@@ -24,8 +25,6 @@ from kolmocli.system.roots import (
 from kolmocli.system.seasons import SMALL, WIDE, Layer, Seasons
 from kolmocli.system.signals import Sampler, Signals
 
-# The phase of a sinusoid that one polynomial follows within the tolerance.
-_RADIANS = 5.5
 # Off the round fractions of an interval, where extrema like to sit.
 _GRID = np.concatenate([[0.0], (np.arange(20) + math.sqrt(0.2)) / 20, [1.0]])
 _NONE = np.empty(0)
@@ -42,16 +41,19 @@ def survey(
     if sampler.tables:
         knots = [(table.knots - start) % table.period + start for table in sampler.tables.values()]
         bounds = _merge(bounds, np.concatenate(knots))
+    frequency = seasons.frequency(seasons.watched, sampler.values)
+    # Coefficients of a known frequency have no spikes, but their guards may.
+    searching = frequency is None or seasons.has_curved_guards
     for layer in seasons.layers:
-        found = [_straight_roots(layer, sampler, bounds)] if layer.straight.nodes else []
-        if layer.curved.nodes:
-            edges = _edges(seasons, sampler, layer.curved, bounds, probes, 0)
+        found = _straight_roots(layer, sampler, bounds) if layer.straight.nodes else _NONE
+        if layer.curved.nodes and searching:
+            known = seasons.frequency(layer.curved, sampler.values)
+            edges = _edges(sampler, layer.curved, known, bounds, probes, 0)
             switches, marks = _curved_roots(layer, sampler, Pieces(bounds), edges, probes)
-            found.append(switches)
-            probes = np.concatenate([probes, marks])
-        bounds = _merge(bounds, np.concatenate(found))
+            found, probes = np.append(found, switches), np.append(probes, marks)
+        bounds = _merge(bounds, found)
     required = len(seasons.coefficients) if strict else 0
-    return bounds, _edges(seasons, sampler, seasons.watched, bounds, probes, required)
+    return bounds, _edges(sampler, seasons.watched, frequency, bounds, probes, required)
 
 
 def _merge(bounds: Floats, times: Floats) -> Floats:
@@ -70,25 +72,24 @@ def _merge(bounds: Floats, times: Floats) -> Floats:
 
 
 def _edges(
-    seasons: Seasons,
     sampler: Sampler,
     signals: Signals,
+    frequency: float | None,
     bounds: Floats,
     probes: Floats,
     strict: int,
 ) -> Floats:
-    frequency = seasons.frequency(signals, sampler.values)
-    if frequency is None or not math.isfinite(frequency):
+    if frequency is None:
         return resolve(partial(sampler, signals), Pieces(bounds), probes, strict)
     if frequency == 0:
         return bounds
     start, end = float(bounds[0]), float(bounds[-1])
-    if (end - start) * frequency > _RADIANS * MOST_SWITCHES:
+    if (end - start) * frequency > RADIANS * MOST_SWITCHES:
         raise too_fast()
     if len(bounds) == 2:
-        count = math.ceil((end - start) * frequency / _RADIANS)
+        count = math.ceil((end - start) * frequency / RADIANS)
         return np.array([start + (end - start) * k / count for k in range(count)] + [end])
-    counts = np.ceil((bounds[1:] - bounds[:-1]) * (frequency / _RADIANS))
+    counts = np.ceil((bounds[1:] - bounds[:-1]) * (frequency / RADIANS))
     places = np.concatenate([[0.0], counts.cumsum()])
     return np.interp(np.arange(places[-1] + 1), places, bounds)
 
@@ -129,8 +130,8 @@ def _curved_roots(
         np.tile(side.repeat(len(_GRID) - 1), len(chosen)),
         np.tile(t[:, :-1].ravel(), len(chosen)),
         np.tile(t[:, 1:].ravel(), len(chosen)),
-        values[:, :, :-1].ravel(),
-        values[:, :, 1:].ravel(),
+        values[:, :, :-1].flatten(),
+        values[:, :, 1:].flatten(),
     )
     # Splitting at the extrema leaves monotone brackets, in which no pair of roots can hide.
     before, after = slopes[:, :, :-1].ravel(), slopes[:, :, 1:].ravel()
