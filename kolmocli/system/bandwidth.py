@@ -142,5 +142,5 @@ def _singular_gain(low: float, high: float) -> float:
 
 
 def _exponential_gain(spread: float) -> float:
-    """exp of a sinusoid that spans `spread` has peaks about 1/√spread wide. Fitted by experiment."""
+    """exp of a sinusoid that spans `spread` has peaks 1/√spread wide. Fitted by experiment."""
     return 1.5 + 1.3 * math.sqrt(spread)

@@ -127,7 +127,10 @@ class Compiled:
     def constants(self) -> list[int]:
         """Those that F and B use directly."""
         graph, seasons = self.graph, self.seasons
-        used = {a for node in seasons.timed + seasons.varying for a in graph.nodes[node][1]}
+        used: set[int] = set()
+        for node in seasons.timed + seasons.varying:
+            operation, arguments, data = graph.nodes[node]
+            used.update(data if operation == "linear" else arguments)
         return [node for node in used.union(seasons.roots) if graph.stages[node] == CONSTANT]
 
     @cached_property

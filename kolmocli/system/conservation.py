@@ -9,10 +9,10 @@ import numpy as np
 import symengine
 
 from kolmocli.spec.model import Model
-from kolmocli.spec.symbols import Expr
+from kolmocli.spec.symbols import Expr, state_symbol
 from kolmocli.system.algebra import parts, settle
 from kolmocli.system.compiled import Compiled
-from kolmocli.system.residues import Evaluator, Span, Vector, as_fraction
+from kolmocli.system.residues import PRIME, Evaluator, Span, Vector, as_fraction
 from kolmocli.system.signals import Sampler
 
 Weights = tuple[Expr, ...]
@@ -47,6 +47,8 @@ class Search:
         # Each sample has a near twin: their difference shows the rounding error of the drift.
         self._factors = np.hstack([factors, factors * (1 + 2e-14 * uniform[size:-1])])
         self._phases = np.tile(uniform[-1], 2)
+        # Rows that are independent by this margin need no singular values.
+        self._clearly = 1e-11 * size * np.eye(size)
         self._general: Conserved | None = None
         self._special: dict[tuple[Expr, ...], Conserved] = {}
 
@@ -85,7 +87,13 @@ class Search:
         if not scales.max() < np.inf:
             usable = np.isfinite(sizes).all(axis=0)
             samples, scales = samples[:, usable], sizes[:, usable].max(1, keepdims=True, initial=0)
-        strengths = np.linalg.svd(samples / (scales + 1e-300), compute_uv=False)
+        samples = samples / (scales + 1e-300)
+        try:
+            np.linalg.cholesky(samples @ samples.T - self._clearly)
+        except np.linalg.LinAlgError:
+            strengths = np.linalg.svd(samples, compute_uv=False)
+        else:
+            return 0
         return len(samples) - sum(strength > _DEPENDENT for strength in strengths.tolist())
 
 
@@ -102,6 +110,18 @@ def _relations(
     order = sorted(range(len(names)), key=names.__getitem__)
     place = {state: column for column, state in enumerate(order)}
     value, span = Evaluator(), Span()
+    # Changing one state changes few rows, and sparse vectors keep the elimination cheap.
+    before = [value(drift[state]) for state in order]
+    users: dict[Expr, list[int]] = {state_symbol(state): [] for state in order}
+    for column, state in enumerate(order):
+        for symbol in drift[state].free_symbols & users.keys():
+            users[symbol].append(column)
+    for symbol, columns in users.items():
+        value.move(symbol)
+        after = {column: value(drift[order[column]]) for column in columns}
+        span.add({column: (after[column] - before[column]) % PRIME for column in columns})
+        before = [after.get(column, old) for column, old in enumerate(before)]
+    value.move()
     while span.add({column: value(drift[state]) for column, state in enumerate(order)}):
         value.move()
     steady = span.complement(len(order))

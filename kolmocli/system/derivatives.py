@@ -11,7 +11,7 @@ def gradients(graph: Graph, roots: Sequence[int], seeds: Mapping[int, Gradient])
     """The gradient of each root, given those of the leaves. Decisions count as constants."""
     known = dict(seeds)
     for node in graph.below(roots, seeds):
-        operation, arguments, _ = graph.nodes[node]
+        operation, arguments, data = graph.nodes[node]
         if operation in DECISIONS or known.keys().isdisjoint(arguments):
             continue
         if operation == "select":
@@ -20,11 +20,21 @@ def gradients(graph: Graph, roots: Sequence[int], seeds: Mapping[int, Gradient])
                 j: graph.select(arguments[0], then.get(j, ZERO), otherwise.get(j, ZERO))
                 for j in then | otherwise
             }
+        elif operation == "linear":
+            pairs: dict[int, list[tuple[int, int]]] = {}
+            for weight, argument in zip(data, arguments, strict=True):
+                for j, inner in known.get(argument, {}).items():
+                    pairs.setdefault(j, []).append((weight, inner))
+            gradient = {
+                j: graph.times(*row[0]) if len(row) == 1 else graph.linear(*zip(*row, strict=True))
+                for j, row in pairs.items()
+            }
         else:
             terms: dict[int, list[int]] = {}
             for argument, partial in _partials(graph, node, known):
                 for j, inner in known[argument].items():
-                    terms.setdefault(j, []).append(graph.times(partial, inner))
+                    term = inner if partial == ONE else graph.times(partial, inner)
+                    terms.setdefault(j, []).append(term)
             gradient = {j: ts[0] if len(ts) == 1 else graph.sum(ts) for j, ts in terms.items()}
         if gradient := {j: entry for j, entry in gradient.items() if entry != ZERO}:
             known[node] = gradient

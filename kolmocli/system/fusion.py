@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
 
 from kolmocli.system.graph import CONSTANT, ONE, Graph
 
@@ -11,34 +10,25 @@ _MOST_OPERANDS = 24
 _ARITHMETIC = ("sum", "product", "select")
 
 
-class Task(NamedTuple):
-    """How one node is computed.
-
-    `shape` is a formula with `#` for each operand that is a row and `$` for each constant, or a
-    function's name before such marks. A long sum has the shape "total", and beside its operands
-    the (constant weight, input) pairs of its `linear` part.
-    """
-
-    shape: str
-    operands: list[int]
-    linear: Sequence[tuple[int, int]] = ()
+# How one node is computed: a shape and its operands. The shape is a formula with `#` for each
+# operand that is a row and `$` for each constant, or a function's name before such marks; or
+# "total" for a long sum, or "linear" for a linear form.
+Task = tuple[str, Sequence[int]]
 
 
 def fuse(graph: Graph, inputs: Sequence[int], outputs: Sequence[int]) -> dict[int, Task]:
     """The tasks that lead from the inputs to the outputs, each after those it needs."""
     nodes, stages = graph.nodes, graph.stages
-    given = set(inputs)
-    order = graph.below(outputs, given)
+    order = graph.below(outputs, set(inputs))
     uses = Counter([argument for node in order for argument in nodes[node][1]])
     uses.update(outputs)
     tasks: dict[int, Task] = {}
-    absorbed: list[int] = []
 
-    def formula(argument: int, room: int) -> tuple[str, list[int]]:
+    def formula(argument: int, room: int) -> Task:
         if stages[argument] == CONSTANT:
             return "$", [argument]
         if uses[argument] == 1 and argument in tasks:
-            shape, operands, _ = tasks[argument]
+            shape, operands = tasks[argument]
             if nodes[argument][0] in _ARITHMETIC and shape != "total" and len(operands) <= room:
                 del tasks[argument]
                 return f"({shape})", operands
@@ -46,13 +36,15 @@ def fuse(graph: Graph, inputs: Sequence[int], outputs: Sequence[int]) -> dict[in
 
     for node in order:
         operation, arguments, exponents = nodes[node]
-        if operation not in _ARITHMETIC:
+        if operation == "linear":
+            tasks[node] = operation, arguments
+        elif operation not in _ARITHMETIC:
             marks = "".join(["#" if stages[argument] else "$" for argument in arguments])
-            tasks[node] = Task(f"{operation} {marks}", list(arguments))
-        elif exponents == (1, 1) and not stages[arguments[0]] and arguments[1] in given:
-            tasks[node] = Task("$*#", list(arguments))
+            tasks[node] = f"{operation} {marks}", arguments
+        elif exponents == (1, 1) and not stages[arguments[0]] and arguments[1] not in tasks:
+            tasks[node] = "$*#", arguments
         elif operation == "sum" and len(arguments) > _LONGEST_FUSED_SUM:
-            tasks[node] = _long_sum(graph, arguments, given, tasks, absorbed)
+            tasks[node] = "total", arguments
         else:
             powers = exponents or (1,) * len(arguments)
             room = _MOST_OPERANDS - sum(map(abs, powers))
@@ -62,13 +54,10 @@ def fuse(graph: Graph, inputs: Sequence[int], outputs: Sequence[int]) -> dict[in
                 room -= len(operands) - 1
                 pieces += [(power < 0, shape, operands)] * abs(power)
             tasks[node] = _join(operation, pieces)
-    for node, count in Counter(absorbed).items():
-        if count == uses[node]:
-            del tasks[node]
     return tasks
 
 
-def _join(operation: str, pieces: list[tuple[bool, str, list[int]]]) -> Task:
+def _join(operation: str, pieces: list[tuple[bool, str, Sequence[int]]]) -> Task:
     if operation == "select":
         shape = "where({}>0,{},{})".format(*[piece[1] for piece in pieces])
     else:
@@ -78,21 +67,4 @@ def _join(operation: str, pieces: list[tuple[bool, str, list[int]]]) -> Task:
             pieces.insert(0, (False, "$", [ONE]))
         sign = "+" if operation == "sum" else "*"
         shape = "".join([("/" if divides else sign) + text for divides, text, _ in pieces])[1:]
-    return Task(shape, [operand for piece in pieces for operand in piece[2]])
-
-
-def _long_sum(
-    graph: Graph, terms: Sequence[int], given: set[int], tasks: dict[int, Task], absorbed: list[int]
-) -> Task:
-    """Only leaves enter the matrix product: there a NaN in one row would spoil every sum."""
-    linear, others = [], []
-    for term in terms:
-        task = tasks.get(term)
-        if term in given and graph.nodes[term][0] == "leaf":
-            linear.append((ONE, term))
-        elif task and task.shape == "$*#" and graph.nodes[task.operands[1]][0] == "leaf":
-            linear.append((task.operands[0], task.operands[1]))
-            absorbed.append(term)
-        else:
-            others.append(term)
-    return Task("total", others, linear)
+    return shape, [operand for piece in pieces for operand in piece[2]]

@@ -6,7 +6,7 @@ constants be computed once per set of parameters and coefficients once per clock
 """
 
 import math
-from collections.abc import Container, Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable, Sequence
 from typing import Any
 
 CONSTANT, TIMED, VARYING = range(3)
@@ -18,15 +18,15 @@ DECISIONS = frozenset({"floor", "above", "at_least"})
 # A kernel takes a bounded number of operands, and a power counts as repeated factors.
 _MOST_FACTORS = 32
 _HIGHEST_POWER = 16
+_SHORTEST_LINEAR = 8
 
 
 class Graph:
-    """`nodes[i]` is (operation, arguments, data); the data of a product are its exponents."""
+    """`nodes[i]` is (operation, arguments, data): a product's exponents, or linear weights."""
 
     def __init__(self) -> None:
         self.nodes: list[tuple[str, tuple[int, ...], Any]] = []
         self.stages: list[int] = []
-        self.numbers: dict[int, float] = {}
         self._index: dict[tuple[str, tuple[int, ...], Any], int] = {}
         self.number(0.0)
         self.number(1.0)
@@ -40,9 +40,7 @@ class Graph:
         return node
 
     def number(self, value: float) -> int:
-        node = self._node("number", (), value, CONSTANT)
-        self.numbers[node] = value
-        return node
+        return self._node("number", (), value, CONSTANT)
 
     def leaf(self, name: Hashable, stage: int) -> int:
         return self._node("leaf", (), name, stage)
@@ -66,6 +64,15 @@ class Graph:
             kept = [self.sum(slower), *(term for term in kept if stages[term] == stage)]
         return self._node("sum", tuple(sorted(kept)), None, stage)
 
+    def linear(self, weights: Sequence[int], terms: Sequence[int]) -> int:
+        """Σ weight·term with constant weights, as a row of a matrix product.
+
+        A term that is not finite spoils the other rows too, so terms are states or like them.
+        """
+        if len(terms) < _SHORTEST_LINEAR or any(self.stages[term] != VARYING for term in terms):
+            return self.sum(map(self.times, weights, terms))
+        return self._node("linear", tuple(terms), tuple(weights), VARYING)
+
     def complement(self, node: int) -> int:
         """1 − node, which for a condition is its negation."""
         return self.sum([ONE, self.times(self.number(-1.0), node)])
@@ -76,6 +83,8 @@ class Graph:
         if left == ZERO or right == ZERO:
             return ZERO
         stages, nodes = self.stages, self.nodes
+        if nodes[left][0] == nodes[right][0] == "number":
+            return self.number(nodes[left][2] * nodes[right][2])
         # Most products in a large model are a coefficient and a state.
         if stages[left] == CONSTANT != stages[right] and nodes[right][0] != "product":
             return self._node("product", (left, right), (1, 1), stages[right])
@@ -158,6 +167,8 @@ class Graph:
                 images[node] = self.sum(new)
             elif operation == "product":
                 images[node] = self.product(zip(new, data, strict=True))
+            elif operation == "linear":
+                images[node] = self.linear(data, new)
             elif operation == "select":
                 images[node] = self.select(*new)
             else:

@@ -10,6 +10,7 @@ from kolmocli.system.algebra import RELATIONS, branches, difference, to_float
 from kolmocli.system.graph import CONSTANT, ONE, TIMED, VARYING, ZERO, Graph
 
 _HIGHEST_EXPANDED_POWER = 8
+_LONGEST_PLAIN_SUM = 8
 
 
 class Lowering:
@@ -39,6 +40,8 @@ class Lowering:
                 return graph.times(self(arguments[0]), self(arguments[1]))
             return graph.product([(self(factor), 1) for factor in arguments])
         if kind is Add:
+            if len(arguments) > _LONGEST_PLAIN_SUM:
+                return self._long_sum(arguments)
             return graph.sum([self(term) for term in arguments])
         if kind is Pow:
             return self._power(*arguments)
@@ -54,6 +57,24 @@ class Lowering:
         if kind in RELATIONS:
             return self._relation(kind, *arguments)
         return self._function(kind.__name__, arguments)
+
+    def _long_sum(self, terms: tuple[Expr, ...]) -> int:
+        """Its terms that are a constant times a variable become one linear form."""
+        graph, stages = self.graph, self.graph.stages
+        weights, variables, others = [], [], []
+        for term in terms:
+            factors = [self(factor) for factor in (term.args if type(term) is Mul else (term,))]
+            *rest, last = sorted(factors, key=stages.__getitem__)
+            if (
+                stages[last] == VARYING
+                and not graph.nodes[last][1]
+                and not (rest and stages[rest[-1]])
+            ):
+                weights.append(rest[0] if len(rest) == 1 else graph.product([(a, 1) for a in rest]))
+                variables.append(last)
+            else:
+                others.append(self(term))
+        return graph.sum([graph.linear(weights, variables), *others])
 
     def _function(self, name: str, arguments: tuple[Expr, ...]) -> int:
         graph = self.graph

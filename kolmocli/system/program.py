@@ -8,14 +8,14 @@ import threading
 from collections.abc import Callable, Sequence
 from functools import cache
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numexpr
 import numpy as np
 
 from kolmocli.arrays import Floats, Ints
 from kolmocli.system.constants import UFUNCS, Constants
-from kolmocli.system.fusion import Task, fuse
+from kolmocli.system.fusion import fuse
 from kolmocli.system.graph import CONSTANT, Graph
 
 # A numexpr kernel keeps its scratch space in itself, and graphs grow as programs are first
@@ -55,13 +55,22 @@ def _gathering(kernel: Kernel, scattered: dict[int, Ints]) -> Kernel:
     return run
 
 
-def _totalling(leaves: Ints, others: Ints) -> Kernel:
-    def run(work: Floats, weights: Floats, out: Floats) -> None:
-        np.matmul(weights, work.take(leaves, 0), out)
-        if others.size:
-            out += work.take(others, 0).sum(axis=0)
+def _total(terms: Floats, out: Floats) -> None:
+    terms.sum(axis=0, out=out)
 
-    return run
+
+class _Matrix(NamedTuple):
+    """Constant nodes at given places of a matrix."""
+
+    shape: tuple[int, int]
+    rows: Ints
+    columns: Ints
+    nodes: list[int]
+
+    def filled(self, values: Constants) -> Floats:
+        matrix = np.zeros(self.shape)
+        np.add.at(matrix, (self.rows, self.columns), [values[node] for node in self.nodes])
+        return matrix
 
 
 class Program:
@@ -71,7 +80,7 @@ class Program:
         tasks = fuse(graph, inputs, outputs)
         self._row = {node: row for row, node in enumerate(inputs)}
         # Constants get a row only if they are outputs or terms of a long sum.
-        totals = [a for task in tasks.values() if task.shape == "total" for a in task.operands]
+        totals = [a for shape, terms in tasks.values() if shape == "total" for a in terms]
         self.filled = [a for a in dict.fromkeys([*outputs, *totals]) if graph.stages[a] == CONSTANT]
         self.height = len(inputs)
         self.filled_rows = self._allot(self.filled)
@@ -80,19 +89,22 @@ class Program:
         self.steps: list[tuple[Kernel, Callable[[Any], Any]]] = []
         self._slots: dict[int, int] = {}
 
-        levels: dict[int, int] = {}
+        levels = [0] * len(graph.nodes)
+        depth = levels.__getitem__
         groups: dict[tuple[int, str, int], list[int]] = {}
-        for node, (shape, operands, _) in tasks.items():
-            level = levels[node] = 1 + max([levels.get(a, 0) for a in operands], default=0)
-            groups.setdefault((level, shape, len(operands)), []).append(node)
+        for node, (shape, operands) in tasks.items():
+            level = levels[node] = 1 + max(map(depth, operands))
+            groups.setdefault((level, shape, len(operands) * (shape == "total")), []).append(node)
         for (_, shape, _), members in sorted(groups.items()):
-            if shape == "total":
-                self._add_totals(members, [tasks[node] for node in members])
+            if shape == "linear":
+                self._add_linear(graph, members)
+            elif shape == "total":
+                self._add_totals(members, [tasks[node][1] for node in members])
             elif len(members) >= _SMALLEST_GROUP:
-                self._add_group(shape, members, [tasks[node].operands for node in members])
+                self._add_group(shape, members, [tasks[node][1] for node in members])
             else:
                 for node in members:
-                    self._add_single(shape, node, tasks[node].operands)
+                    self._add_single(shape, node, tasks[node][1])
         self.rows = np.array([self._row[node] for node in outputs], dtype=np.intp)
 
     def _allot(self, nodes: Sequence[int]) -> slice:
@@ -115,14 +127,14 @@ class Program:
             self._slots[node] = self._constant(node) if mark == "$" else self._view(self._row[node])
         return self._slots[node]
 
-    def _add_single(self, shape: str, node: int, operands: list[int]) -> None:
+    def _add_single(self, shape: str, node: int, operands: Sequence[int]) -> None:
         self._allot([node])
         marks = [mark for mark in shape if mark in "#$"]
         slots = [self._slot(*pair) for pair in zip(operands, marks, strict=True)]
         kernel = _kernel(shape.replace("$", "#"))
         self.steps.append((kernel, itemgetter(*slots, self._slot(node, "#"))))
 
-    def _add_group(self, shape: str, members: list[int], operands: list[list[int]]) -> None:
+    def _add_group(self, shape: str, members: list[int], operands: list[Sequence[int]]) -> None:
         marks = [mark for mark in shape if mark in "#$"]
         slots, scattered = [], {}
         for place, (mark, *column) in enumerate(zip(marks, *operands, strict=True)):
@@ -141,18 +153,20 @@ class Program:
         pick = itemgetter(*slots, self._view(self._allot(members)))
         self.steps.append((_gathering(kernel, scattered) if scattered else kernel, pick))
 
-    def _add_totals(self, members: list[int], tasks: list[Task]) -> None:
-        leaves = sorted({leaf for task in tasks for _, leaf in task.linear})
-        places = {leaf: place for place, leaf in enumerate(leaves)}
-        weights = [
-            (row, places[leaf], weight)
-            for row, task in enumerate(tasks)
-            for weight, leaf in task.linear
-        ]
-        others = np.array([[self._row[a] for a in task.operands] for task in tasks], dtype=np.intp)
-        kernel = _totalling(np.array([self._row[a] for a in leaves], dtype=np.intp), others.T)
-        matrix = self._constant(((len(tasks), len(leaves)), weights))
-        self.steps.append((kernel, itemgetter(0, matrix, self._view(self._allot(members)))))
+    def _add_totals(self, members: list[int], operands: list[Sequence[int]]) -> None:
+        rows = np.array([[self._row[node] for node in terms] for terms in operands])
+        pick = itemgetter(0, self._view(self._allot(members)))
+        self.steps.append((_gathering(_total, {0: rows.T}), pick))
+
+    def _add_linear(self, graph: Graph, members: list[int]) -> None:
+        forms = [graph.nodes[node] for node in members]
+        terms = [self._row[term] for _, row, _ in forms for term in row]
+        used, columns = np.unique(terms, return_inverse=True)
+        rows = np.arange(len(forms)).repeat([len(row) for _, row, _ in forms])
+        weights = [weight for _, _, row in forms for weight in row]
+        matrix = self._constant(_Matrix((len(forms), len(used)), rows, columns, weights))
+        pick = itemgetter(matrix, 0, self._view(self._allot(members)))
+        self.steps.append((_gathering(np.matmul, {1: used}), pick))
 
 
 class Bound:
@@ -169,7 +183,7 @@ class Bound:
             if type(nodes) is int
             else _column(nodes, values)
             if type(nodes) is list
-            else _matrix(nodes[0], nodes[1], values)
+            else nodes.filled(values)
             for nodes in reversed(program.constants)
         ]
 
@@ -192,13 +206,3 @@ class Bound:
 
 def _column(nodes: list[int], values: Constants) -> Floats:
     return np.array([values[node] for node in nodes])[:, None]
-
-
-def _matrix(
-    shape: tuple[int, int], entries: list[tuple[int, int, int]], values: Constants
-) -> Floats:
-    matrix = np.zeros(shape)
-    if entries:
-        rows, columns, nodes = zip(*entries, strict=True)
-        np.add.at(matrix, (rows, columns), [values[node] for node in nodes])
-    return matrix

@@ -28,11 +28,15 @@ class Evaluator:
     def __init__(self) -> None:
         self._random = random.Random(0)
         self._unknowns: dict[Hashable, int] = {}
+        self._symbols: dict[Expr, int] = {}
         self._known: dict[Expr, int] = {}
 
-    def move(self) -> None:
-        """Gives every symbol a new value."""
-        self._known = {}
+    def move(self, symbol: Expr | None = None) -> None:
+        """Gives the symbol, or every symbol, a new value."""
+        if symbol is None:
+            self._symbols.clear()
+        self._symbols.pop(symbol, None)
+        self._known = dict(self._symbols)
 
     def __call__(self, expression: Expr) -> int:
         value = self._known.get(expression)
@@ -48,7 +52,7 @@ class Evaluator:
     def _evaluate(self, expression: Expr) -> int:
         kind = type(expression).__name__
         if expression.is_Symbol:
-            return self._random.randrange(1, PRIME)
+            return self._symbols.setdefault(expression, self._random.randrange(1, PRIME))
         if isinstance(expression, symengine.Rational):
             return int(expression.p) * pow(int(expression.q), -1, PRIME)
         if kind == "Piecewise":

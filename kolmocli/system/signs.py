@@ -14,20 +14,21 @@ from kolmocli.system.symbolic import Working
 
 Range = tuple[float, float]
 _ANY, _POSITIVE = (-math.inf, math.inf), (0.0, math.inf)
-_ZERO = symengine.S.Zero
+_ZERO, _SOME = symengine.S.Zero, symengine.Dummy()
 
 
 def at_zero(expression: Expr, state: Expr) -> Expr | None:
     """The value as the state goes to zero, where x·log(x) counts as 0. None if there is none."""
-    if (value := settle(expression, {state: _ZERO})) is not None:
-        return value
+    if state not in expression.free_symbols:
+        return expression
     if expression.is_Add:
         terms = [at_zero(term, state) for term in expression.args]
         return None if any(term is None for term in terms) else symengine.Add(*terms)
     if expression.is_Mul and state in expression.args:
-        logarithms = {part: symengine.Dummy() for part in expression.atoms(symengine.log)}
-        return settle(expression.xreplace(logarithms), {state: _ZERO})
-    return None
+        if not expression.atoms(symengine.Pow):
+            return _ZERO
+        expression = expression.xreplace(dict.fromkeys(expression.atoms(symengine.log), _SOME))
+    return settle(expression, {state: _ZERO})
 
 
 def remainders(working: Working) -> list[list[Expr] | None]:
@@ -45,8 +46,22 @@ def remainders(working: Working) -> list[list[Expr] | None]:
 
 
 def vanishes(remainder: Sequence[Expr] | None, constants: Mapping[Expr, Expr]) -> bool:
-    return remainder is not None and all(
-        (value := settle(part, constants)) is not None and is_zero(value) for part in remainder
+    return remainder is not None and all(_is_switched_off(part, constants) for part in remainder)
+
+
+def _is_switched_off(part: Expr, constants: Mapping[Expr, Expr]) -> bool:
+    """Whether the values of the constants make it zero."""
+    if part.is_Symbol or part.is_Number:
+        return bool(constants.get(part, part) == _ZERO)
+    if part.is_Mul:
+        return any(_is_switched_off(factor, constants) for factor in part.args)
+    if all(symbol in constants for symbol in part.free_symbols):
+        return bool(settle(part, constants) == _ZERO)
+    if part.is_Add or isinstance(part, symengine.Piecewise):
+        terms = part.args if part.is_Add else part.args[::2]
+        return all(_is_switched_off(term, constants) for term in terms)
+    return bool(part.is_Pow and part.args[1].is_positive) and _is_switched_off(
+        part.args[0], constants
     )
 
 
