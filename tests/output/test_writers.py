@@ -1,0 +1,71 @@
+import csv
+import io
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import array_shapes, arrays
+
+from kolmocli.output.csv import csv_columns, csv_line
+from kolmocli.output.json import json_chunks
+
+FINITE = st.floats(allow_nan=False, allow_infinity=False)
+
+
+def through_json(document):
+    return json.loads("".join(json_chunks(document)), parse_constant=pytest.fail)
+
+
+@given(arrays(float, array_shapes(min_dims=0, max_dims=3, min_side=0), elements=FINITE))
+def test_json_arrays_round_trip(array):
+    assert through_json({"a": array}) == {"a": array.tolist()}
+
+
+@given(
+    st.recursive(
+        st.none() | st.booleans() | st.integers() | FINITE | st.text(),
+        lambda inner: st.lists(inner) | st.dictionaries(st.text(), inner),
+        max_leaves=10,
+    )
+)
+def test_json_documents_round_trip(document):
+    assert through_json(document) == document
+
+
+def test_large_matrices_round_trip_whether_symmetric_or_not():
+    matrix = np.random.default_rng(1).normal(size=(12, 12))
+    stack = np.array([matrix, matrix + matrix.T])
+    assert through_json(stack) == stack.tolist()
+
+
+def test_json_has_null_for_what_is_not_finite():
+    document = [np.array([[1, np.nan], [-np.inf, 2]]), float("inf"), np.float64("nan")]
+    assert through_json(document) == [[[1, None], [None, 2]], None, None]
+
+
+@given(arrays(float, array_shapes(min_dims=2, max_dims=2), elements=FINITE))
+def test_csv_numbers_round_trip(matrix):
+    header = ["t", *"abcdefghij"[: matrix.shape[1]]]
+    text = "".join(csv_columns(header, [matrix[:, 0], matrix]))
+    read = np.loadtxt(io.StringIO(text), delimiter=",", skiprows=1, ndmin=2)
+    assert np.array_equal(read[:, 1:], matrix)
+
+
+def test_a_long_table_comes_in_pieces_and_loses_no_row():
+    chunks = list(csv_columns(["t"], [np.arange(50_001.0)]))
+    assert len(chunks) > 2
+    assert "".join(chunks).split()[1:] == [repr(float(k)) for k in range(50_001)]
+
+
+@pytest.mark.parametrize("text", ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t=1", " =1", "\r=1"])
+def test_text_never_starts_a_formula(text):
+    [cell] = next(csv.reader([csv_line([text])]))
+    assert cell[0] in "'\\"
+
+
+def test_mixed_cells():
+    cells = ['a,"b"', None, float("nan"), -1.5, "-1e-3", np.int64(3), True, "β"]
+    expected = ['a,"b"', "", "", "-1.5", "-1e-3", "3", "true", "β"]
+    assert next(csv.reader([csv_line(cells)])) == expected
