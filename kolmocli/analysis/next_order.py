@@ -1,0 +1,121 @@
+"""Estimates of what the linearisation leaves out of the variances.
+
+The model is evaluated at points around the shifted orbit that have the moments of the normal law,
+and what it does there beyond its linearisation is carried round the period. Third moments are not
+followed, so these are indicators, calibrated against simulation, and not corrections.
+"""
+
+import math
+import random
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+from kolmocli.canonical.doubling import solve_by_doubling
+from kolmocli.periodic.joins import carry_covariances, push
+from kolmocli.periodic.lyapunov import Segments
+from kolmocli.periodic.solution import Solution
+from kolmocli.periodic.stages import solve_stages
+from kolmocli.system import Clock
+
+_DIRECTIONS = 24
+_FEW_DIRECTIONS = 8  # for the costly parts of a large model
+_BATCH_NUMBERS = 1_000_000
+
+
+def variance_changes(solution: Solution, deviations: Floats) -> tuple[Floats, Floats]:
+    """Two changes (K, s, n) at the solver's nodes, in units of `deviations` squared.
+
+    The first is that from averaging the restoring force and the noise over the law. The second is
+    the variance that the drift's curvature would add if fluctuations lasted for ever.
+    """
+    system, path = solution.system, solution.resolved.path
+    size, mesh = system.size, path.mesh
+    covariance = solution.resolved.spread.curve.values[:, 1:].reshape(-1, size, size)
+    centre = (path.nodes + solution.correction.values[:, 1:]).reshape(-1, size)
+    units = deviations.reshape(-1, size)
+    values, vectors = np.linalg.eigh(covariance / units[:, :, None] / units[:, None])
+    root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2)
+    offsets = _directions(size) @ root * units[:, None]  # (nodes, directions, n)
+    weight = size / (size + 2)  # the rest is the centre's
+    few = offsets.shape[1] if size <= _DIRECTIONS else _FEW_DIRECTIONS
+
+    widths = mesh.widths.repeat(path.nodes.shape[1])[:, None, None]
+    jacobian = path.jacobian.reshape(-1, size, size) / widths
+    source, bends = np.empty_like(covariance), np.empty((len(centre), few, size))
+    batch = max(1, _BATCH_NUMBERS // (2 * few * size * max(system.sources, size)))
+    for first in range(0, len(centre), batch):
+        k = slice(first, first + batch)
+        clock = Clock(mesh.clock.t[k], mesh.clock.side[k], mesh.clock.coefficients[:, k])
+        middle, above, below = _around(system.drift, clock, centre[k], offsets[k])
+        bends[k] = ((above + below) / 2 - middle)[:, :few]
+        beyond = (above - below) / 2 - offsets[k] @ jacobian[k].swapaxes(1, 2)
+        pull = beyond.swapaxes(1, 2) @ offsets[k] * (weight / offsets.shape[1])
+        middle, above, below = _around(system.noise, clock, centre[k], offsets[k, :few])
+        noise = (1 - weight) * _square(middle) + weight * (_square(above) + _square(below)) / 2
+        noise -= _square(system.noise(clock, path.nodes.reshape(-1, size)[k])[:, None])
+        source[k] = pull + pull.swapaxes(1, 2) + system.epsilon * noise
+    if not (np.isfinite(source).all() and np.isfinite(bends).all()):
+        return np.full(deviations.shape, np.inf), np.zeros(deviations.shape)
+
+    scale = deviations.max(axis=1)
+    averaged = _periodic_variances(solution, (source * widths).reshape(path.jacobian.shape), scale)
+    forcing = (bends * widths).swapaxes(1, 2).reshape(*deviations.shape, few)
+    shifts = _periodic_shifts(solution, forcing, scale) / deviations[..., None]
+    added = weight * (shifts**2).mean(axis=3) - (weight * shifts.mean(axis=3)) ** 2
+    return averaged / deviations**2, added
+
+
+@cache
+def _directions(size: int) -> Floats:
+    """Fixed orthogonal frames, at the radius that gives the normal law's fourth moments."""
+    frames = math.ceil(_DIRECTIONS / size) if size > 1 else 1
+    generator = random.Random(0)  # importing numpy.random costs more than all of this
+    draws = np.array([generator.gauss() for _ in range(frames * size * size)])
+    bases = np.linalg.qr(draws.reshape(frames, size, size))[0]
+    directions: Floats = math.sqrt(size + 2) * bases
+    return directions.reshape(-1, size)
+
+
+def _around(
+    function: Callable[[Clock, Floats], Floats], clock: Clock, centre: Floats, offsets: Floats
+) -> list[Floats]:
+    """Its values (nodes, points, ...) at the centre, at plus the offsets and at minus them."""
+    points = centre[:, None] + np.concatenate([0 * offsets[:, :1], offsets, -offsets], axis=1)
+    repeated = Clock(*(part.repeat(points.shape[1], axis=-1) for part in clock))
+    values = function(repeated, points.reshape(-1, points.shape[2]))
+    values = values.reshape(*points.shape[:2], *values.shape[1:])
+    return np.split(values, [1, 1 + offsets.shape[1]], axis=1)
+
+
+def _square(noise: Floats) -> Floats:
+    """B Bᵀ, averaged over the points. The root of a negative rate is no noise."""
+    noise = np.where(np.isnan(noise), 0.0, noise)
+    return (noise @ noise.swapaxes(2, 3)).mean(axis=1)  # type: ignore[no-any-return]
+
+
+def _periodic_variances(solution: Solution, source: Floats, scale: Floats) -> Floats:
+    """The diagonal of the periodic solution of `S' = C S + S Cᵀ + source`."""
+    path = solution.resolved.path
+    values = np.zeros((len(source), source.shape[1] + 1, *source.shape[2:]))
+    Segments(path.jacobian, source, path.rates, scale).run(values, 1e-3)
+    totals = carry_covariances(path.transitions, values[:, -1])
+    start = solve_by_doubling(path.cumulative[-1], totals[-1])
+    starts = totals[:-1] + push(path.cumulative[:-1], start)
+    carried = (path.sensitivity @ starts[:, None] * path.sensitivity).sum(axis=3)
+    return values[:, 1:].diagonal(0, 2, 3) + carried  # type: ignore[no-any-return]
+
+
+def _periodic_shifts(solution: Solution, forcing: Floats, scale: Floats) -> Floats:
+    """The periodic solution of `m' = C m + forcing`, for each column."""
+    path = solution.resolved.path
+    forced = solve_stages(path.jacobian, forcing, scale, 1e-3)
+    starts = np.zeros((len(forced) + 1, *forced.shape[2:]))
+    for k, transition in enumerate(path.transitions):
+        starts[k + 1] = transition @ starts[k] + forced[k, -1]
+    units = scale[0][:, None]
+    balanced = np.eye(len(units)) - path.cumulative[-1] * units.T / units
+    starts += path.cumulative @ (units * np.linalg.solve(balanced, starts[-1] / units))
+    return forced + path.sensitivity @ starts[:-1, None]

@@ -1,0 +1,1 @@
+"""Paths of the full equation, and their comparison with an approximation."""

@@ -1,0 +1,153 @@
+"""A block of paths: where they start, how they advance, and what becomes of those that stray."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kolmocli.arrays import Bools, Floats
+from kolmocli.montecarlo.grid import Steps
+from kolmocli.montecarlo.noise import Noise
+from kolmocli.montecarlo.schemes import STEPS, Kick, Scheme
+from kolmocli.system import Clock, System
+
+_BLOWN_UP = 1e60  # fourth powers must stay finite
+
+
+@dataclass(frozen=True)
+class Fates:
+    """How many paths met trouble.
+
+    `lost` paths blew up or came to where the drift has no value, and have no values from then on.
+    `strayed` ones went below zero in a state that cannot be negative, or to where the noise has
+    no value, and went on. `moved` ones were drawn outside the domain and started inside it.
+    """
+
+    lost: int = 0
+    strayed: int = 0
+    moved: int = 0
+
+    def __add__(self, other: "Fates") -> "Fates":
+        return Fates(self.lost + other.lost, self.strayed + other.strayed, self.moved + other.moved)
+
+
+@dataclass(eq=False)
+class Paths:
+    """y (n, P) in working coordinates, NaN for a lost path."""
+
+    y: Floats
+    strayed: Bools
+    moved: int
+
+    def fates(self) -> Fates:
+        lost = np.isnan(self.y).any(axis=0)
+        return Fates(int(lost.sum()), int((self.strayed & ~lost).sum()), self.moved)
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The normal law of y at t = 0; without a covariance, one point."""
+
+    mean: Floats
+    covariance: Floats | None = None
+
+    def deviations(self, generator: np.random.Generator, count: int) -> Floats:
+        """Draws (n, P), less the mean."""
+        if self.covariance is None:
+            return np.zeros((len(self.mean), count))
+        scale = np.sqrt(np.maximum(self.covariance.diagonal(), 0))
+        units = np.where(scale > 0, scale, 1.0)
+        values, vectors = np.linalg.eigh(self.covariance / units / units[:, None])
+        factor = scale[:, None] * (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return factor @ generator.standard_normal((len(scale), count))  # type: ignore[no-any-return]
+
+
+Move = Callable[[Paths, Floats], None]  # takes one step, given standard normal deviates (m, P)
+
+
+class Stepper:
+    """One system under one scheme, compiled."""
+
+    def __init__(self, system: System, scheme: Scheme) -> None:
+        self.system = system
+        self.scheme = scheme
+        self.chunk = min(max(200_000 // (system.size * (system.size + system.sources)), 1), 256)
+        self._noise = Noise(system)
+        bounded = system.nonnegative[system.kept] & ~system.logs
+        self._bounded = np.flatnonzero(bounded).tolist()
+        self._absorbing = system.vanishing
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stepper, (self.system, self.scheme)
+
+    def place(self, mean: Floats, deviations: Floats) -> Paths:
+        """Paths at `mean + deviations`. A start outside the domain is pulled towards the mean."""
+        system = self.system
+        clock = system.clock(np.zeros(1), system.edges[1:2] / 2)
+        share = np.ones(deviations.shape[1])
+        for _ in range(30):
+            y = mean[:, None] + share * deviations
+            outside = (system.natural(y.T)[:, system.nonnegative] < 0).any(axis=1)
+            outside |= np.isnan(system.drift(clock, y.T)).any(axis=1)
+            outside &= deviations.any(axis=0)
+            if not outside.any():
+                break
+            share[outside] /= 2
+        return Paths(y, np.zeros(len(share), dtype=bool), int((share < 1).sum()))
+
+    def moves(self, steps: Steps) -> Iterator[Move]:
+        """The steps, one by one. The caller silences floating-point warnings."""
+        t, side = nodes(steps)
+        coefficients = self.system.clock(t.ravel(), side.ravel()).coefficients
+        coefficients = coefficients.T.reshape(*t.shape, len(coefficients), 1)
+        additive, seasonal = self._noise.at(noise_times(steps, self.scheme))
+        for k, width in enumerate(steps.width.tolist()):
+            clocks = Clock(t[k], side[k], coefficients[k])
+            yield partial(self._move, steps.first + k, width, clocks, additive[k], seasonal[k])
+
+    def observe(self, paths: Paths) -> tuple[Floats, Bools]:
+        """All states (N, P) in the user's units, and which paths still have values."""
+        states = self.system.natural(paths.y.T).T
+        alive = np.abs(states).max(axis=0) < _BLOWN_UP
+        if not alive.all():
+            paths.y[:, ~alive] = states[:, ~alive] = np.nan
+        return states, alive
+
+    def _move(
+        self,
+        number: int,
+        width: float,
+        clocks: Clock,
+        additive: Floats,
+        seasonal: Floats,
+        paths: Paths,
+        normals: Floats,
+    ) -> None:
+        def drift(node: int, y: Floats) -> Floats:
+            clock = Clock(clocks.t[node, None], clocks.side[:1], clocks.coefficients[node])
+            return self.system.drift(clock, y.T).T
+
+        increments = normals * width**0.5
+        backwards = number % 2 == 1
+        kick = Kick(self._noise, additive, seasonal, width, increments, backwards, paths.strayed)
+        paths.y = STEPS[self.scheme](drift, paths.y, kick)
+        for row in self._bounded:
+            values = paths.y[row]
+            if not values.min() >= 0:
+                below = values < 0
+                paths.strayed |= below
+                if self._absorbing[row]:
+                    values[below & (values > -_BLOWN_UP)] = 0.0
+
+
+def nodes(steps: Steps) -> tuple[Floats, Floats]:
+    """Each step's start, middle and end (K, 3), and the time that decides its conditions."""
+    t = steps.start[:, None] + steps.width[:, None] * np.array([0.0, 0.5, 1.0])
+    return t, t[:, [1, 1, 1]]
+
+
+def noise_times(steps: Steps, scheme: Scheme) -> Floats:
+    """When each step reads the noise: in its middle, or just after a switch at its start."""
+    return steps.start + steps.width * (0.5 if scheme == "weak2" else 1e-4)

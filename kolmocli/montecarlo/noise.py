@@ -1,0 +1,162 @@
+"""The noise matrix B as sparse numexpr kernels, in groups of sources that can act at once."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+import symengine
+
+from kolmocli.arrays import Bools, Floats
+from kolmocli.spec.symbols import TIME, Expr, table_symbol
+from kolmocli.system import System
+from kolmocli.system.algebra import is_zero, to_float
+from kolmocli.system.kernels import Kernels
+from kolmocli.system.tables import interpolate
+
+Compiler = Callable[[list[Expr], list[Expr]], Callable[..., Floats]]
+Column = dict[int, Expr]
+
+
+@dataclass
+class _Members:
+    columns: dict[int, Column] = field(default_factory=dict)
+    moved: set[int] = field(default_factory=set)
+    read: set[int] = field(default_factory=set)
+
+
+class Group:
+    """Sources of which none moves a state that another moves or reads.
+
+    Entry k moves the state `rows[k]` by the source `sources[k]`. With `feedback`, some source's
+    strength depends on a state that it moves itself.
+    """
+
+    def __init__(
+        self, system: System, members: _Members, coefficients: list[Expr], compiler: Compiler
+    ) -> None:
+        entries = [(i, j, b) for j, column in members.columns.items() for i, b in column.items()]
+        self.rows = np.array([entry[0] for entry in entries])
+        self.sources = np.array([entry[1] for entry in entries])
+        self.feedback = bool(members.moved & members.read)
+        self._read = np.array(sorted(members.read))
+        self._logs = system.logs[self._read, None] if system.logs[self._read].any() else None
+        variables = [system.symbolic.variables[i] for i in self._read]
+        self._kernel = compiler([entry[2] for entry in entries], variables + coefficients)
+
+    def strengths(self, y: Floats, coefficients: Floats, strayed: Bools | None = None) -> Floats:
+        """√ε B (entries, P) at y (n, P).
+
+        An entry without a value, such as the root of a negative rate, counts as zero, and its
+        path is marked in `strayed`.
+        """
+        states = y[self._read]
+        if self._logs is not None:
+            np.exp(states, out=states, where=self._logs)
+        values = self._kernel(states, coefficients)
+        if np.isnan(values.min()):
+            undefined = np.isnan(values)
+            values[undefined] = 0.0
+            if strayed is not None:
+                strayed |= undefined.any(axis=0)
+        return values
+
+
+class Noise:
+    """√ε B: the sources that do not depend on the state as one matrix, and the rest in `groups`."""
+
+    def __init__(self, system: System) -> None:
+        symbolic, model = system.symbolic, system.model
+        self._shape = system.size, system.sources
+        self._tables = [interpolate(table, system.period) for table in model.equations.tables]
+        timed = [TIME, *map(table_symbol, range(len(self._tables)))]
+        numbers = [to_float(value) for value in symbolic.constants.values()]
+        scale = symengine.Dummy()
+
+        def compiler(expressions: list[Expr], variables: list[Expr]) -> Callable[..., Floats]:
+            kernels = Kernels(expressions, variables, [*symbolic.constants, scale])
+            return kernels.bind([*numbers, system.epsilon**0.5])
+
+        columns = _columns(system)
+        reads = {j: _states_in(system, column.values()) for j, column in columns.items()}
+        additive = [(i, j) for j, column in columns.items() if not reads[j] for i in column]
+        self.has_additive = bool(additive)
+        self._places = np.array(additive, dtype=np.intp).reshape(-1, 2).T
+        self._additive = compiler([scale * columns[j][i] for i, j in additive], timed)
+
+        varying = {j: column for j, column in columns.items() if reads[j]}
+        entries = [b for column in varying.values() for b in column.values()]
+        hoisted = _seasonal_parts(entries, set(symbolic.variables), set(timed))
+        self._coefficients = compiler([*timed, *hoisted], timed)
+        names = [*timed, *hoisted.values()]
+        for column in varying.values():
+            column.update({i: scale * b.xreplace(hoisted) for i, b in column.items()})
+        self.groups = [Group(system, each, names, compiler) for each in _gather(varying, reads)]
+
+    def at(self, t: Floats) -> tuple[Floats, Floats]:
+        """For K times off the switches: the additive part (K, n, m), and the groups' (K, c, 1)."""
+        inputs = np.array([t, *(table(t, t) for table in self._tables)])
+        matrices = np.zeros((len(t), *self._shape))
+        if self.has_additive:
+            matrices[:, *self._places] = self._additive(inputs).T
+        return matrices, self._coefficients(inputs).T[:, :, None]
+
+
+def commutes(system: System) -> bool:
+    """Whether it is evident that the order in which the sources act makes no difference."""
+    derivative = system.symbolic.derivative
+    columns = list(_columns(system).values())
+    reads = [_states_in(system, column.values()) for column in columns]
+
+    def along(direction: Column, entry: Expr) -> Expr:
+        return symengine.Add(*[b * derivative(entry, i) for i, b in direction.items()])
+
+    zero = symengine.S.Zero
+    return all(
+        is_zero(along(one, other.get(i, zero)) - along(other, one.get(i, zero)))
+        for j, one in enumerate(columns)
+        for k, other in enumerate(columns[:j])
+        if reads[j] & other.keys() or reads[k] & one.keys()
+        for i in one.keys() | other.keys()
+    )
+
+
+def _columns(system: System) -> dict[int, Column]:
+    columns: dict[int, Column] = {}
+    for (i, j), entry in sorted(system.symbolic.noise.items(), key=lambda item: item[0][::-1]):
+        columns.setdefault(j, {})[i] = entry
+    return columns
+
+
+def _states_in(system: System, entries: Iterable[Expr]) -> set[int]:
+    symbols = {symbol for entry in entries for symbol in entry.free_symbols}
+    return {i for i, variable in enumerate(system.symbolic.variables) if variable in symbols}
+
+
+def _seasonal_parts(entries: list[Expr], states: set[Expr], timed: set[Expr]) -> dict[Expr, Expr]:
+    """A name for each largest part that depends on time alone, and so is the same on all paths."""
+    names: dict[Expr, Expr] = {}
+    seen, pending = set(timed), entries[::-1]
+    while pending:
+        part = pending.pop()
+        if part in seen or timed.isdisjoint(part.free_symbols):
+            continue
+        seen.add(part)
+        if states.isdisjoint(part.free_symbols) and (part.is_Function or part.is_Pow):
+            names[part] = symengine.Symbol(f"season{len(names)}")
+        else:
+            pending += part.args
+    return names
+
+
+def _gather(columns: dict[int, Column], reads: dict[int, set[int]]) -> list[_Members]:
+    groups: list[_Members] = []
+    for j, column in columns.items():
+        for group in groups:
+            if group.moved.isdisjoint(reads[j] | column.keys()) and group.read.isdisjoint(column):
+                break
+        else:
+            groups.append(group := _Members())
+        group.columns[j] = column
+        group.moved.update(column)
+        group.read.update(reads[j])
+    return groups

@@ -1,0 +1,147 @@
+"""Simulating from the approximate law, and judging that law by where the paths go."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Literal
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+from kolmocli.errors import InputError, Notice
+from kolmocli.montecarlo.blocks import Runner
+from kolmocli.montecarlo.comparison import Comparison, Marginals, compare_marginals, compare_moments
+from kolmocli.montecarlo.ensemble import Start
+from kolmocli.montecarlo.planning import Request, Run, plan_run
+from kolmocli.montecarlo.schedule import Schedule
+from kolmocli.montecarlo.tally import Tally, Tallying, group_count
+from kolmocli.montecarlo.twin import Twin
+from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.moments import Moments, to_moments
+from kolmocli.system import System
+
+Verdict = Literal["within_tolerance", "inconclusive", "past_tolerance"]
+
+_MOST_SUMS = 30_000_000
+_TOLERATED_LOSS = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What a simulation says of the `law`, which is given at the schedule's times."""
+
+    law: Moments
+    schedule: Schedule
+    run: Run
+    means: Comparison
+    covariances: Comparison
+    marginals: Marginals
+    notices: tuple[Notice, ...]
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """The verdict, why, and the largest of the errors with its standard error."""
+
+    verdict: Verdict
+    reason: str
+    error: float = math.inf
+    uncertainty: float = 0.0
+
+
+def gather_evidence(
+    system: System,
+    orbit: Curve,
+    covariance: Curve,
+    schedule: Schedule,
+    request: Request,
+    runner: Runner,
+) -> Evidence:
+    """Put the law `N(orbit, covariance)` of the working coordinates on trial."""
+    times, states = schedule.times, len(system.model.states)
+    if len(times) * group_count(states) * (states + 1) ** 2 > _MOST_SUMS:
+        raise InputError(
+            f"{system.model.origin}: comparing {states} states at {len(times):,} times takes too "
+            "much memory. Ask for fewer --points.",
+            "too_large",
+        )
+    centres = orbit(times)
+    law = to_moments(system, times, centres, covariance(times))
+    initial = covariance([0.0])[0]
+    start = Start(centres[0], initial)
+    plan = plan_run(system, request, times, start, runner, orbit)
+    twin = Twin(plan.stepper, orbit)
+    job = Tallying(plan.stepper, plan.grid, start, twin, law, centres, schedule.tests)
+    tally = reduce(Tally.add, runner.run(job, request.paths))
+    run, notices = plan.account(runner.seed, tally.fates)
+    exact = twin.covariances(plan.grid, initial)
+    # Under an unstable --dt the twins overflow; as their sums do too, they then go unused.
+    exact[~(np.abs(exact).max(axis=(1, 2)) < 1e150)] = 0.0
+    exact[~(exact.diagonal(0, 1, 2)[:, system.logs] < 200).all(axis=1)] = 0.0
+    twin_law = to_moments(system, times, centres, exact)
+    means, covariances = compare_moments(tally, law, twin_law, schedule.counted)
+    marginals = compare_marginals(tally, law, schedule.counted, schedule.tests)
+    if not schedule.settled:
+        text = (
+            "The paths start from the approximate law and need until t = "
+            f"{schedule.settling:.3g} to forget it, so this run understates the errors. "
+            f"Leave --until out, or give at least {1.01 * schedule.needed:.3g}."
+        )
+        notices += (Notice("short_run", text),)
+    return Evidence(law, schedule, run, means, covariances, marginals, notices)
+
+
+@np.errstate(all="ignore")
+def judge(evidence: Evidence, tolerance: float) -> Judgement:
+    """Past the tolerance only if sampling and the steps cannot explain it; within it likewise."""
+    run, names = evidence.run, evidence.law.states
+    upper = np.triu_indices(len(names))
+    labels = [f"the mean of {name}" for name in names] + [
+        f"the variance of {names[i]}" if i == j else f"the covariance of {names[i]} and {names[j]}"
+        for i, j in zip(*upper, strict=True)
+    ]
+
+    def flat(kind: str, field: str) -> Floats:
+        means, covariances = (
+            getattr(getattr(part, kind), field) for part in (evidence.means, evidence.covariances)
+        )
+        return np.concatenate([means, covariances[upper]])
+
+    value, uncertainty = flat("controlled", "value"), flat("controlled", "uncertainty")
+    lost = run.fates.lost / run.paths
+    if math.isinf(run.bias.size):
+        return Judgement("inconclusive", "halving the step does not confirm the paths")
+    if lost - 3 * math.sqrt(lost * (1 - lost) / run.paths) > tolerance:
+        text = f"{percent(lost)} of the paths were lost, where the approximation loses none"
+        return Judgement("past_tolerance", text)
+    if not np.isfinite(value + uncertainty).all():
+        return Judgement("inconclusive", "too few paths remain to compare")
+    # The bias is in plain sampling errors (of 1000 paths or more), of which `noise` is 0.8.
+    bias = 1.25 * run.bias.size * flat("plain", "noise") * min(1.0, math.sqrt(run.paths / 1000))
+    least = value - flat("controlled", "noise") - 3 * uncertainty - bias
+    most = value + 2 * uncertainty + bias
+    failed, open_ = least.max() > tolerance, most.max() > tolerance
+    k = int((least if failed else most if open_ else value).argmax())
+    finding = f"{labels[k]} is off by {percent(value[k])} ± {percent(uncertainty[k])}"
+    verdict: Verdict = "inconclusive"
+    if failed:
+        verdict = "past_tolerance"
+    elif open_ and run.bias.excess > 1:
+        finding += ", and the steps are too long to tell; give a smaller --dt"
+    elif open_:
+        finding += ", too near the tolerance to tell; give more --paths"
+    elif lost > _TOLERATED_LOSS:
+        finding = f"the remaining paths agree, but {percent(lost)} were lost"
+    elif not evidence.schedule.settled:
+        finding = f"so far {finding}, but the run is too short for errors to develop"
+    else:
+        verdict, finding = "within_tolerance", f"at worst, {finding}"
+    return Judgement(verdict, finding, float(value.max()), float(uncertainty[value.argmax()]))
+
+
+def percent(fraction: float, digits: int = 2) -> str:
+    """0.0123 as '1.2 %'."""
+    if not math.isfinite(fraction):
+        return "–"
+    value = 100 * fraction
+    return f"{value:.0f} %" if 10 ** (digits - 1) <= value < 1e6 else f"{value:.{digits}g} %"
