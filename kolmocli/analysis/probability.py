@@ -12,6 +12,15 @@ from kolmocli.periodic.moments import Moments
 
 _FAR_TAIL = 1e-3
 _ROUNDING = 64 * np.finfo(float).eps
+_UNDERFLOW = 39  # standard deviations beyond which a tail is 0 in floating point
+_MESSAGES = {
+    "zero_variance": "Where {} has no variance the probability is 0 or 1. A bound within the "
+    "error of the solve counts as equal to its value.",
+    "imprecise_probability": "The spread of {} is so small that the error of the solve may change "
+    "the probability by more than 1 % of itself. Use a smaller --rtol.",
+    "far_tail": f"The probability comes within {_FAR_TAIL:g} of 0 or 1. So far into a tail a "
+    "small-noise law is only indicative: the true chance may differ by a large factor.",
+}
 
 _erfc = np.vectorize(math.erfc, otypes=[float])
 _erf = np.vectorize(math.erf, otypes=[float])
@@ -42,32 +51,23 @@ def event_probability(
     chance, against = shares[inside].sum(axis=0), shares[~inside].sum(axis=0)
     chance = np.where(chance <= against, chance, 1 - against)
 
-    slack = max(10 * error, _ROUNDING) * np.abs(terms).sum(axis=1)
-    chance[certain] = [
-        event.holds(*pair) for pair in zip(centre[certain], slack[certain], strict=True)
-    ]
+    error = max(error, _ROUNDING)
+    shift = error * np.abs(terms).sum(axis=1)
+    for time in np.flatnonzero(certain):
+        chance[time] = event.holds(centre[time], 10 * shift[time])
 
-    notices = []
-    if certain.any():
-        when = "at any output time" if certain.all() else "at some output times"
-        message = f"{event.subject} has no variance {when}, so the probability there is 0 or 1."
-        notices.append(Notice("zero_variance", message))
-    if (~certain & (variance < 1e3 * max(error, _ROUNDING) * uncancelled)).any():
-        message = (
-            f"The terms of {event.subject} cancel so nearly that its variance is close to the "
-            "error of the solve, and the probability may be inaccurate. Use a smaller --rtol."
-        )
-        notices.append(Notice("cancellation", message))
-    far = np.minimum(shares[inside].sum(axis=0), against) < _FAR_TAIL
-    far &= np.min(np.abs(scores), axis=0) > 3  # a narrow interval at the peak is no tail
-    if event.cuts and (far & ~certain).any():
-        message = (
-            f"The probability comes within {_FAR_TAIL:g} of 0 or 1. It is exact for the "
-            "approximate law, but so far into a tail a small-noise law is only indicative, and "
-            "the true chance may differ by a large factor."
-        )
-        notices.append(Notice("far_tail", message))
-    return chance, tuple(notices)
+    distance = np.min(np.abs(scores), axis=0)  # to the nearest bound, in standard deviations
+    distance[certain] = math.inf
+    reach = np.minimum(distance, _UNDERFLOW)
+    doubt = shift / deviation + reach * error * uncancelled / deviation**2  # of that distance
+    imprecise = (doubt * np.maximum(reach, 1) > 0.01) & (distance - doubt < _UNDERFLOW)
+    far = (np.minimum(chance, against) < _FAR_TAIL) & (distance > 3) & np.isfinite(distance)
+    found = {"zero_variance": certain, "imprecise_probability": imprecise, "far_tail": far}
+    return chance, tuple(
+        Notice(code, _MESSAGES[code].format(event.subject))
+        for code, times in found.items()
+        if times.any()
+    )
 
 
 def normal_mass(low: Floats, high: Floats) -> Floats:

@@ -74,6 +74,12 @@ def test_the_far_tail_comes_with_a_note(event, far):
     assert ("far_tail" in codes(kolmocli.probability(MODEL, event))) == far
 
 
+@pytest.mark.parametrize(("epsilon", "doubtful"), [(1e-4, False), (1e-30, True)])
+def test_a_spread_below_the_error_of_the_mean_is_flagged(epsilon, doubtful):
+    result = kolmocli.probability(MODEL, "y > 1", epsilon=epsilon)
+    assert ("imprecise_probability" in codes(result)) == doubtful
+
+
 def test_states_that_move_together_have_a_certain_difference():
     twins = kolmocli.loads(
         "state: {x: 1, y: 2}\nf: {x: 1 - x, y: 1 - y}\ndiffusion: {x: {w: 0.3}, y: {w: 0.3}}"
