@@ -27,6 +27,7 @@ from kolmocli.system.timeline import survey
 _DOMAIN_ADVICE = (
     "Check the parameters, or keep the argument inside the domain, as max(0, ...) does."
 )
+_MOST_PIECES_TRIED = 50
 
 
 class _Variants:
@@ -120,18 +121,20 @@ def _timeline(
     """The bounds of the smooth pieces and the edges, once the coefficients have passed."""
     seasons, period = compiled.seasons, model.period or 1.0
     bounds = edges = np.array([0.0, period])
+    doubts = edges[:0]
     try:
         if seasons.timed:
-            bounds, edges = survey(seasons, sampler, 0.0, period, strict=True)
+            bounds, edges, doubts = survey(seasons, sampler, 0.0, period, strict=True)
     except NotFiniteError as error:
         point = Point(model, sampler.tables, error.time, scales)
         problem = point.failure(state_free=True) or point.pole()
         raise InputError(f"{problem}. {_DOMAIN_ADVICE}", "domain") from None
-    # A constant may fail harmlessly, in a branch that is never taken.
+    # A constant or a guard may fail harmlessly, in a branch that is not taken.
     if not math.isfinite(sum([sampler.values[node] for node in compiled.constants])):
-        for t in ((bounds[:-1] + bounds[1:]) / 2)[:50].tolist():
-            if failure := Point(model, sampler.tables, t, scales).failure(state_free=True):
-                raise InputError(f"{failure}. {_DOMAIN_ADVICE}", "domain")
+        doubts = np.append(((bounds[:-1] + bounds[1:]) / 2)[:_MOST_PIECES_TRIED], doubts)
+    for t in doubts.tolist():
+        if failure := Point(model, sampler.tables, t, scales).failure(state_free=True):
+            raise InputError(f"{failure}. {_DOMAIN_ADVICE}", "domain")
     if seasons.timed:
         check_period(model, compiled, sampler, edges, scales)
     return bounds, edges

@@ -125,9 +125,9 @@ class Compiled:
 
     @cached_property
     def constants(self) -> list[int]:
-        """Those that F and B use directly."""
+        """Those that F and B use directly or test."""
         graph, seasons = self.graph, self.seasons
-        used: set[int] = set()
+        used = set(self.lower.exact)
         for node in seasons.timed + seasons.varying:
             operation, arguments, data = graph.nodes[node]
             used.update(data if operation == "linear" else arguments)

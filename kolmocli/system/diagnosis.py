@@ -18,7 +18,7 @@ from kolmocli.spec.symbols import (
     state_symbol,
     table_symbol,
 )
-from kolmocli.system.algebra import branches, parts
+from kolmocli.system.algebra import RELATIONS, parts
 from kolmocli.system.constants import Constants
 from kolmocli.system.graph import CONSTANT, Graph
 from kolmocli.system.lowering import Lowering
@@ -63,34 +63,62 @@ class Point:
     def _value(self, expression: Expr) -> float:
         return self._values[self._lower(expression)]
 
-    def _live(self, root: Expr, only_failing: bool) -> Iterator[Expr]:
-        """The parts of `root` outside the branches not taken."""
+    def _is_finite(self, part: Expr) -> bool:
+        return math.isfinite(self._value(part))
+
+    def _is_state_free(self, part: Expr) -> bool:
+        return bool(part.free_symbols.isdisjoint(self._states))
+
+    def _live(self, root: Expr, any_state: bool = False) -> Iterator[Expr]:
+        """The parts of `root` that count: here, or with `any_state` at some state at this time."""
         seen, pending = set(), [root]
         while pending:
             part = pending.pop()
-            if part in seen or (only_failing and math.isfinite(self._value(part))):
+            if part in seen:
                 continue
             seen.add(part)
+            yield part
             if isinstance(part, symengine.Piecewise):
-                pending.append(next(value for value, test in branches(part) if self._value(test)))
-            else:
+                then, test, otherwise, _ = part.args
+                both = any_state and not self._is_state_free(test)
+                pending += [then, otherwise] if both else [then if self._value(test) else otherwise]
+                pending.append(test)
+            elif not self._is_settled(part, any_state):
                 pending += part.args
-                yield part
+
+    def _is_settled(self, part: Expr, any_state: bool) -> bool:
+        """Whether one sound condition decides an `and` or `or`, as in `a > 0 and log(a) < 1`."""
+        return isinstance(part, symengine.And | symengine.Or) and any(
+            bool(self._value(test)) == isinstance(part, symengine.Or)
+            and (self._is_state_free(test) or not any_state)
+            and not any(math.isnan(self._value(operand)) for operand in test.args)
+            for test in part.args
+        )
 
     def failure(self, *, state_free: bool = False) -> str | None:
-        """The first part that is not finite although its arguments are."""
+        """A part that is not finite although its arguments are, and that spoils a row or a test."""
         for source, row in self._rows:
-            for part in self._live(row, only_failing=True):
-                if state_free and not part.free_symbols.isdisjoint(self._states):
+            live = list(self._live(row, state_free))
+            tested = [a for part in live if isinstance(part, RELATIONS) for a in part.args]
+            spoilt = [part for part in tested if math.isnan(self._value(part))]
+            if state_free:
+                spoilt += [a for p in live if isinstance(p, symengine.Piecewise) for a in p.args]
+            pending, seen = [row, *spoilt], set(live)
+            while pending:
+                part = pending.pop()
+                if part not in seen or self._is_finite(part):
                     continue
-                if part.args and all(math.isfinite(self._value(a)) for a in part.args):
+                seen.remove(part)
+                pending += part.args
+                sound = part.args and all(map(self._is_finite, part.args))
+                if sound and (not state_free or self._is_state_free(part)):
                     return self._explain(part, source)
         return None
 
     def cusp(self) -> str | None:
         """A part that is finite here but has an infinite slope by the states."""
-        for part in (p for row in self._model.equations.drift for p in self._live(row, False)):
-            if part.free_symbols.isdisjoint(self._states) or not part.args:
+        for part in (p for row in self._model.equations.drift for p in self._live(row)):
+            if self._is_state_free(part) or not part.args:
                 continue
             value = self._value(part.args[0])
             root = part.is_Pow and value == 0 and 0 < self._value(part.args[1]) < 1
@@ -103,9 +131,9 @@ class Point:
         candidates = [
             part
             for _, row in self._rows
-            for part in self._live(row, only_failing=False)
+            for part in self._live(row, any_state=True)
             if isinstance(part, symengine.log) or (part.is_Pow and self._value(part.args[1]) < 0)
-            if part.free_symbols.isdisjoint(self._states) and part.args[0] != symengine.E
+            if self._is_state_free(part) and part.args[0] != symengine.E
         ]
         part = min(candidates, key=lambda part: abs(self._value(part.args[0])), default=None)
         place = f"{harmless(self._model.origin)}: a coefficient"

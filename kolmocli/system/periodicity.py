@@ -38,7 +38,7 @@ def check_period(
     scales = np.array(typical)[compiled.kept]
     for k in later:
         # The later period has its own mesh, so that a pulse found only there is sampled.
-        theirs = survey(seasons, sampler, k * period, (k + 1) * period, strict=False)[1]
+        theirs = survey(seasons, sampler, k * period, (k + 1) * period, strict=False).edges
         cuts = np.sort(np.concatenate([edges, theirs - k * period]))
         wide = np.diff(cuts) > 10 * RESOLUTION * (k + 1) * period
         t = (cuts[:-1][wide, None] + np.diff(cuts)[wide, None] * _PLACES).ravel()

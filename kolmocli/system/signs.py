@@ -19,16 +19,22 @@ _ZERO, _SOME = symengine.S.Zero, symengine.Dummy()
 
 def at_zero(expression: Expr, state: Expr) -> Expr | None:
     """The value as the state goes to zero, where x·log(x) counts as 0. None if there is none."""
-    if state not in expression.free_symbols:
+    if not expression.has(state):
         return expression
     if expression.is_Add:
         terms = [at_zero(term, state) for term in expression.args]
         return None if any(term is None for term in terms) else symengine.Add(*terms)
     if expression.is_Mul and state in expression.args:
-        if not expression.atoms(symengine.Pow):
+        if not _is_under_power(state, expression):
             return _ZERO
         expression = expression.xreplace(dict.fromkeys(expression.atoms(symengine.log), _SOME))
     return settle(expression, {state: _ZERO})
+
+
+def _is_under_power(state: Expr, expression: Expr) -> bool:
+    """Only then could another factor outgrow the state's own."""
+    holders = (part for part in expression.args if part.has(state))
+    return any(part.is_Pow or _is_under_power(state, part) for part in holders)
 
 
 def remainders(working: Working) -> list[list[Expr] | None]:

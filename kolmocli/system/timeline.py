@@ -7,6 +7,7 @@ any spike that such a function makes sits at one of them, however narrow it is.
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,16 +29,18 @@ from kolmocli.system.signals import Sampler, Signals
 # Off the round fractions of an interval, where extrema like to sit.
 _GRID = np.concatenate([[0.0], (np.arange(20) + math.sqrt(0.2)) / 20, [1.0]])
 _NONE = np.empty(0)
+_MOST_DOUBTS = 20
 
 
-def survey(
-    seasons: Seasons, sampler: Sampler, start: float, end: float, *, strict: bool
-) -> tuple[Floats, Floats]:
-    """The bounds of the smooth pieces, and the edges; both run from `start` to `end`.
+class Survey(NamedTuple):
+    bounds: Floats  # of the smooth pieces, with both ends of the stretch
+    edges: Floats
+    doubts: Floats  # times at which some guard has no value, which may or may not matter
 
-    If `strict`, a coefficient that is not finite raises NotFiniteError.
-    """
-    bounds, probes = np.array([start, end]), _NONE
+
+def survey(seasons: Seasons, sampler: Sampler, start: float, end: float, *, strict: bool) -> Survey:
+    """If `strict`, a coefficient that is not finite raises NotFiniteError."""
+    bounds, probes, doubts = np.array([start, end]), _NONE, _NONE
     if sampler.tables:
         knots = [(table.knots - start) % table.period + start for table in sampler.tables.values()]
         bounds = _merge(bounds, np.concatenate(knots))
@@ -49,11 +52,14 @@ def survey(
         if layer.curved.nodes and searching:
             known = seasons.frequency(layer.curved, sampler.values)
             edges = _edges(sampler, layer.curved, known, bounds, probes, 0)
+            if known is None and len(layer.curved_floors):
+                doubts = np.append(doubts, _undefined(layer, sampler, edges))
             switches, marks = _curved_roots(layer, sampler, Pieces(bounds), edges, probes)
             found, probes = np.append(found, switches), np.append(probes, marks)
         bounds = _merge(bounds, found)
     required = len(seasons.coefficients) if strict else 0
-    return bounds, _edges(sampler, seasons.watched, frequency, bounds, probes, required)
+    edges = _edges(sampler, seasons.watched, frequency, bounds, probes, required)
+    return Survey(bounds, edges, doubts)
 
 
 def _merge(bounds: Floats, times: Floats) -> Floats:
@@ -92,6 +98,12 @@ def _edges(
     counts = np.ceil((bounds[1:] - bounds[:-1]) * (frequency / RADIANS))
     places = np.concatenate([[0.0], counts.cumsum()])
     return np.interp(np.arange(places[-1] + 1), places, bounds)
+
+
+def _undefined(layer: Layer, sampler: Sampler, edges: Floats) -> Floats:
+    t = (edges[:-1, None] + np.diff(edges)[:, None] * _GRID[1:-1]).ravel()
+    t = t[np.isnan(sampler(layer.curved, t, t)[: len(layer.curved_floors)]).any(axis=0)]
+    return t[:: 1 + len(t) // _MOST_DOUBTS]
 
 
 def _straight_roots(layer: Layer, sampler: Sampler, bounds: Floats) -> Floats:
