@@ -7,6 +7,7 @@ decimals to floats and overflows its stack on a sum of a few thousand terms.
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import symengine
 
@@ -243,7 +244,7 @@ class Parser:
 
     def _refuse_decimal_comma(self, first: int) -> None:
         """`min(x, 0,5)` would pass for a call with three arguments."""
-        span = tokens.span(self.node.value, first, self.at - 1)
+        span = self._spans[first][0], self._spans[self.at - 1][1]
         if comma := _DECIMAL_COMMA.search(self.node.value, *span):
             advice = f"{DECIMAL_POINT} If these are two arguments, put a space after the comma."
             raise self.node.error(
@@ -285,6 +286,11 @@ class Parser:
         explain = syntax_errors.after_value if after_value else syntax_errors.in_place_of_value
         return self._error(*explain(self.words, self.at, names))
 
+    @cached_property
+    def _spans(self) -> list[tuple[int, int]]:
+        spans = tokens.spans(self.node.value)
+        return spans + [(spans[-1][1], spans[-1][1])] * 2
+
     def _error(self, first: int, problem: str, advice: str, last: int = 0) -> InputError:
-        span = tokens.span(self.node.value, first, max(first, last))
+        span = self._spans[first][0], self._spans[max(first, last)][1]
         return self.node.error(f"{problem} in {self.role}", advice, span)

@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from itertools import islice
 
 import symengine
 
@@ -13,7 +12,7 @@ KEYWORDS = frozenset({"and", "or", "not", "if", "else"})
 SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 
 _NAME = rf"[^\W\d{SUPERSCRIPTS}¼-¾⅐-⅞](?:[^\W{SUPERSCRIPTS}]|[\u0300-\u036f])*"
-_NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _ASCII_TOKEN = re.compile(rf"[A-Za-z_]\w*|{_NUMBER}|\*\*|[<>=!]=|\S")
 _TOKEN = re.compile(rf"{_NAME}|{_NUMBER}|\*\*|[<>=!]=|[{SUPERSCRIPTS}]+|\S")
 NAME = re.compile(_NAME)
@@ -45,12 +44,9 @@ def tokenise(text: str) -> list[str]:
     return [_SPELLINGS.get(word, word) for word in words]
 
 
-def span(text: str, first: int, last: int) -> tuple[int, int]:
-    """Where tokens `first` to `last` stand in `text`; past the end, the point after it."""
-    matches = list(islice(_TOKEN.finditer(text.translate(_PASTED)), first, last + 1))
-    if not matches:
-        return len(text.rstrip()), len(text.rstrip())
-    return matches[0].start(), matches[-1].end()
+def spans(text: str) -> list[tuple[int, int]]:
+    """Where each token stands in `text`."""
+    return [match.span() for match in _TOKEN.finditer(text.translate(_PASTED))]
 
 
 def lowered(superscript: str) -> str:

@@ -38,6 +38,7 @@ PAST_A_LIMIT = {
     "deep parameters": lambda: chained("parameters", "1", "sin(@)", 5000),
     "long fractions": lambda: with_drift("+".join(f"1/{10**50 + i}" for i in range(20_000))),
     "long number": lambda: with_drift("0." + "1" * 5000),
+    "long number and more": lambda: with_drift("a", f"parameters: {{a: {'1' * 10**6}*2}}"),
     "states": lambda: "state:\n" + "".join(f"  x{i}: 1\n" for i in range(limits.STATES + 1)),
     "table": lambda: with_drift("u", f"forcing: {{u: {{values: [{'1, ' * limits.TABLE_ROWS}1]}}}}"),
 }
