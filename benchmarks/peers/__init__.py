@@ -1,0 +1,1 @@
+"""What a user could assemble from other libraries to get the same answer."""
