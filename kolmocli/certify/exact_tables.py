@@ -1,16 +1,23 @@
 """Forcing tables as exact piecewise polynomials in time. Proofs trust this module."""
 
+from bisect import bisect
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import symengine
 from flint import fmpq, fmpq_mat
 
 from kolmocli.certify.series import Undecided, ball
 from kolmocli.spec.model import Table
-from kolmocli.spec.symbols import Expr
+from kolmocli.spec.symbols import PERIOD, TIME, Expr, table_symbol
+
+if TYPE_CHECKING:
+    from kolmocli.system import System
+
+_MOST_SPLINE_BITS = 6000  # roughly the length of its exact coefficients
 
 
 def rational(number: Fraction | fmpq) -> Expr:
@@ -63,6 +70,8 @@ def _spline_bends(name: str, knots: list[Expr], values: list[Expr]) -> tuple[Exp
     if not all(isinstance(ratio, symengine.Rational) for ratio in ratios):
         raise Undecided(f"the spline '{name}' has uneven knots and an irrational period")
     widths = [fmpq(int(ratio.p), int(ratio.q)) for ratio in ratios]
+    if sum(4 + 2 * width.height_bits() for width in widths) > _MOST_SPLINE_BITS:
+        raise Undecided(f"the spline '{name}' has too many knots for exact arithmetic")
     rises = [values[i + 1] - values[i] for i in range(count)]
     slopes = [fmpq(int(r.p), int(r.q)) / w for r, w in zip(rises, widths, strict=True)]
     matrix, right = fmpq_mat(count, count), fmpq_mat(count, 1)
@@ -73,3 +82,18 @@ def _spline_bends(name: str, knots: list[Expr], values: list[Expr]) -> tuple[Exp
         right[i, 0] = 6 * (slopes[i] - slopes[i - 1])
     bends = [rational(bend) / unit**2 for bend in matrix.solve(right).entries()]
     return (*bends, bends[0])
+
+
+def table_pieces(system: "System", time: Expr) -> dict[Expr, Expr]:
+    """Each table's symbol, as the polynomial that it equals around an exact time."""
+    pieces = {}
+    for number, source in enumerate(system.model.equations.tables):
+        period = system.model.exact[PERIOD]
+        table = exact_table(source, period)
+        turns = ball((time - table.knots[0]) / period).mid().floor().unique_fmpz()
+        shift = period * int(turns or 0)
+        index = bisect(table.knots[1:-1], ball(time - shift), key=ball)
+        if not ball(table.knots[index]) < ball(time - shift) < ball(table.knots[index + 1]):
+            raise Undecided(f"the table '{source.name}' has a knot there")
+        pieces[table_symbol(number)] = table.piece(index, TIME - shift)
+    return pieces

@@ -16,8 +16,7 @@ from kolmocli.canonical.krylov import Span
 from kolmocli.canonical.uncertain import Uncertain
 from kolmocli.certify.coefficients import Coefficients, Entries, substituted
 from kolmocli.certify.enclosure import Enclosure
-from kolmocli.certify.exact_tables import rational
-from kolmocli.certify.expansion import _table_pieces as table_pieces
+from kolmocli.certify.exact_tables import rational, table_pieces
 from kolmocli.certify.series import Program, Undecided
 from kolmocli.spec.symbols import TIME
 

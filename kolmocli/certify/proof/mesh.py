@@ -17,8 +17,10 @@ from kolmocli.certify.series import Undecided, ball
 
 if TYPE_CHECKING:
     from kolmocli.periodic.solution import Solution
+    from kolmocli.system import System
 
 WIDEST_TUBE = 1e-6  # relative to the states' scales
+_WORK = 150_000  # segments times the operations that each needs
 _SHORTEST_SHARE = 1e-9
 _FIRST_STEP = 0.7  # times 1/|fastest rate|
 
@@ -60,23 +62,29 @@ class Survey:
         return values[0], scale, np.where(spread > 1e-14 * scale, spread, 1e-14 * scale)
 
 
-def most_segments(size: int) -> int:
-    """A limit on the work, which keeps a proof to a few minutes."""
-    return int(4000 / (1 + (size / 4.5) ** 3))
+def most_segments(system: "System") -> int:
+    """A limit on the work, which keeps a proof to minutes. It does not depend on the machine."""
+    operations, waiting = set(), list(system.symbolic.drift)
+    while waiting:
+        part = waiting.pop()
+        if part.args and part not in operations:
+            operations.add(part)
+            waiting.extend(part.args)
+    return int(_WORK / (5 + len(operations) + system.size**3 / 20))
 
 
 def plan(
     problem: Problem, survey: Survey, tolerance: float, report: Callable[[float], None]
 ) -> tuple[tuple[tuple[str, ...], ...], list[Draft]]:
     """The cuts in each smooth piece, and a draft of each segment."""
-    span, size = float(problem.fields[-1].end), problem.system.size
-    most, needed = most_segments(size), survey.typical_rate * span / _FIRST_STEP
-    if max(needed, len(problem.fields)) > most:
+    span = float(problem.fields[-1].end)
+    most = most_segments(problem.system)
+    needed = max(survey.typical_rate * span / _FIRST_STEP, len(problem.fields))
+    if needed > most:
         raise Unproved(
             "scope",
-            f"the model is too stiff or too large: it needs about "
-            f"{max(needed, len(problem.fields)):.0f} Taylor steps, and the limit for "
-            f"{size} state{'s' * (size != 1)} is {most}",
+            f"the model is too stiff or too large: it needs about {needed:,.0f} Taylor steps, "
+            f"and the limit for equations of its size is {most:,}",
         )
     cuts, drafts = [], list[Draft]()
     length = min(span, _FIRST_STEP / survey.fastest)

@@ -24,13 +24,14 @@ if TYPE_CHECKING:
 
 Report = Callable[[int, int], None]
 
+_MOST_STATES = 40
 _RADII = (WIDEST_TUBE, 1e-9, 1e-12, 1e-16)
 _PLANNING = 400  # of the 1000 parts in which progress is told
 
 
 def prove(solution: "Solution", report: Report = lambda done, total: None) -> Proof:
     """A verified proof that Σ(0) is positive definite, or singular. Else raises `Unproved`."""
-    with ctx.workprec(theorem.BITS):
+    with ctx.workprec(theorem.BITS), stage("coefficients"):
         found, tube = _find_tube(solution, report)
         witness = find_rank_witness(found)
         least, most = theorem.rank_bounds(found, witness)
@@ -65,6 +66,8 @@ def _symmetric(covariance: arb_mat) -> list[list[arb]]:
 def _find_tube(solution: "Solution", report: Report) -> tuple[theorem.Enclosures, Tube]:
     if solution.system.size == 0:
         raise Unproved("scope", "the conservation laws leave no state free to move")
+    if solution.system.size > _MOST_STATES:
+        raise Unproved("scope", f"the model has more than {_MOST_STATES} states")
     if not solution.max_exponent < 0:
         raise Unproved("stability", "the computed orbit is not stable")
     survey = Survey(solution)
@@ -85,8 +88,9 @@ def _find_tube(solution: "Solution", report: Report) -> tuple[theorem.Enclosures
     def verifying(done: int, total: int) -> None:
         report(_PLANNING + (1000 - _PLANNING) * done // total, 1000)
 
+    kept = tuple(solution.system.kept.tolist())
     for radius in _RADII:
-        tube = Tube(span, cuts, shaping.nodes(drafts, centres, shapes, rate, radius))
+        tube = Tube(kept, span, cuts, shaping.nodes(drafts, centres, shapes, rate, radius))
         try:
             return theorem.enclose(problem, tube, verifying), tube
         except Unproved as error:

@@ -30,8 +30,8 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, tuple) else value
 
 
-def read_proof(stored: Mapping[str, Any]) -> Proof:
-    if stored.get("schema") != SCHEMA:
+def read_proof(stored: object) -> Proof:
+    if not isinstance(stored, Mapping) or stored.get("schema") != SCHEMA:
         raise Unproved("reading", f"the proof's schema is not {SCHEMA}")
     claims = {key: value for key, value in stored.items() if key != "schema"}
     witnesses = {key: claims.pop(key, None) for key in ("tube", "rank")}

@@ -23,7 +23,7 @@ def precision():
 
 
 def blow_up():
-    """x' = x² with noise x: from x0, x = x0/s, Φ = 1/s² and G = x0 (1 - s³)/(3 s⁴), s = 1 - x0 t."""
+    """x' = x², noise x. With s = 1 - x0 t: x = x0/s, Φ = 1/s² and G = x0 (1 - s³)/(3 s⁴)."""
     return Field(Piece(Integer(0), Integer(1), (x**2, 2 * x, x)), [x], [False])
 
 

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import TYPE_CHECKING, NamedTuple
 
 import symengine
 from flint import arb
 
 from kolmocli.certify.exact_tables import exact_table, rational
+from kolmocli.certify.proof.trusted.exact import vanishes
 from kolmocli.certify.proof.trusted.periodicity import all_periodic
 from kolmocli.certify.proof.trusted.pieces import smooth_pieces
 from kolmocli.certify.proof.trusted.steps import Field, diffusion
@@ -57,6 +58,7 @@ def is_autonomous(system: "System") -> bool:
 def pose(system: "System", span: str | None) -> Problem:
     """`span` is given just if nothing depends on time, when any length of time is a period."""
     model, (drift, jacobian, noise) = system.model, coefficients(system)
+    _confirm_laws(system)
     if (span is not None) != is_autonomous(system):
         raise Unproved("coefficients", "a span of time belongs to a model without seasons only")
     if span is None:
@@ -80,6 +82,17 @@ def pose(system: "System", span: str | None) -> Problem:
         [Field(piece, variables, logs) for piece in pieces],
         TIME not in used or all_periodic([*drift, *diffusion(noise, system.size)], period),
     )
+
+
+def _confirm_laws(system: "System") -> None:
+    """The search for conservation laws samples the equations, so its results are checked here."""
+    symbolic, zero = system.symbolic, symengine.Integer(0)
+    noise, states = symbolic.natural_noise, range(len(symbolic.ito_drift))
+    columns = [[noise.get((i, j), zero) for i in states] for j in range(system.sources)]
+    for law, entries in product(system.laws, [symbolic.ito_drift, *columns]):
+        change = symengine.Add(*(w * entry for w, entry in zip(law.weights, entries, strict=True)))
+        if not (vanishes(change) or vanishes(change.xreplace(dict(symbolic.constants)))):
+            raise Unproved("coefficients", f"{law.text} is not shown to be conserved exactly")
 
 
 def segments(problem: Problem, cuts: Sequence[Sequence[str]]) -> list[Segment]:

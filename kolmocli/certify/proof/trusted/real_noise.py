@@ -6,7 +6,7 @@ import symengine
 from flint import arb, arb_series
 
 from kolmocli.certify.proof.trusted.exact import affine, kind, sign, summands
-from kolmocli.certify.proof.trusted.steps import Step
+from kolmocli.certify.proof.trusted.steps import Step, polynomial
 from kolmocli.certify.series import Program, Undecided
 from kolmocli.spec.symbols import TIME, Expr
 
@@ -17,9 +17,20 @@ def _program(expression: Expr, variables: tuple[Expr, ...]) -> Program:
 
 
 def noise_is_real(step: Step, tied: dict[Expr, Expr]) -> bool:
-    """True only if B is real throughout the step."""
-    field, times = step.field, step.time + arb(0).union(step.length)
-    reach = zip(step.reach.entries(), field.logs, strict=True)
+    """True only if B is real throughout the step. If need be, it is looked at in parts."""
+    noise = {entry.xreplace(tied) for entry in step.field.noise}
+    return any(
+        all(
+            _is_real(noise, step, step.length * arb(k).union(arb(k + 1)) / parts)
+            for k in range(parts)
+        )
+        for parts in (1, 16)
+    )
+
+
+def _is_real(noise: set[Expr], step: Step, elapsed: arb) -> bool:
+    field, times = step.field, step.time + elapsed
+    reach = zip(polynomial(step.sweep, elapsed).entries(), field.logs, strict=True)
     natural = [y.exp() if log else y for y, log in reach]
 
     def value(part: Expr) -> arb | None:
@@ -50,7 +61,7 @@ def noise_is_real(step: Step, tied: dict[Expr, Expr]) -> bool:
         return _outweighs_its_waves(part)
 
     try:
-        return all(real(entry.xreplace(tied)) for entry in field.noise)
+        return all(map(real, noise))
     except Undecided:
         return False
 

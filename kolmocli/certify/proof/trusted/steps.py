@@ -100,7 +100,7 @@ class Step:
     field: Field
     time: arb
     length: arb
-    reach: arb_mat  # encloses y throughout the step
+    sweep: list[arb_mat]  # a polynomial in the time elapsed that encloses y throughout the step
     remainder: State
     end: State
 
@@ -133,9 +133,9 @@ def take_step(field: Field, time: arb, length: arb, box: arb_mat) -> Step:
         last = [terms[ORDER] for terms in field.series(time + elapsed, region, ORDER + 1)]
         remainder = State(*(term * length**ORDER for term in last))
         tails = [term * arb(0).union(length**ORDER) for term in last]
-        reached = [a + b for a, b in zip(swept, tails, strict=True)]
-        if all(map(_inside, reached, region)):
-            return Step(field, time, length, reached[0], remainder, _sum(series, length, remainder))
+        if all(_inside(a + b, w) for a, b, w in zip(swept, tails, region, strict=True)):
+            sweep = [*series[0], last[0]]
+            return Step(field, time, length, sweep, remainder, _sum(series, length, remainder))
     raise Undecided("no enclosure of the solutions was found")
 
 

@@ -13,7 +13,7 @@ from kolmocli.certify.proof.trusted.problem import Problem, pose, segments
 from kolmocli.certify.proof.trusted.rank import prove_ties, reachable_dimension, taylor_rank
 from kolmocli.certify.proof.trusted.real_noise import noise_is_real
 from kolmocli.certify.proof.trusted.tube import Orbit, prove_orbit
-from kolmocli.certify.proof.trusted.witness import Bounds, Proof, RankWitness, Tube, Unproved
+from kolmocli.certify.proof.trusted.witness import Bounds, Proof, RankWitness, Tube, Unproved, stage
 
 if TYPE_CHECKING:
     from kolmocli.system import System
@@ -32,11 +32,13 @@ class Enclosures:
 
 def verify(system: "System", proof: Proof, report: Callable[[int, int], None]) -> None:
     """Raise `Unproved` unless the witnesses establish the claims for this system."""
-    with ctx.workprec(BITS):
+    with ctx.workprec(BITS), stage("coefficients"):
         confirm(enclose(pose(system, proof.tube.span), proof.tube, report), proof)
 
 
 def enclose(problem: Problem, tube: Tube, report: Callable[[int, int], None]) -> Enclosures:
+    if list(tube.states) != problem.system.kept.tolist():
+        raise Unproved("coefficients", "the tube is in other states than the reduced model")
     done = 0
 
     def advance() -> None:

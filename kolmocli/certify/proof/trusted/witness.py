@@ -20,11 +20,13 @@ class Unproved(Exception):
 
 @contextmanager
 def stage(step: str, place: str = "") -> Iterator[None]:
-    """Name the step at which ball arithmetic gives up."""
+    """Name the step at which ball arithmetic, or symengine with its RuntimeError, gives up."""
     try:
         yield
     except Undecided as error:
         raise Unproved(step, f"{error}{place}") from None
+    except RuntimeError as error:
+        raise Unproved(step, f"an expression cannot be worked out exactly ({error})") from None
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Node:
 
 @dataclass(frozen=True)
 class Tube:
+    states: tuple[int, ...]  # those that conservation laws leave, which all other indices count
     span: str | None  # the length of time looked at, for a model that does not depend on time
     cuts: tuple[tuple[str, ...], ...]  # in each smooth piece, as shares of its length
     nodes: tuple[Node, ...]
@@ -63,8 +66,6 @@ class Tie:
 
 @dataclass(frozen=True)
 class RankWitness:
-    """Indices count the states that are left when conservation laws have been used."""
-
     ties: tuple[Tie, ...]
     coordinates: tuple[int, ...]  # on which Σ(0) is positive definite
     minor: Minor | None

@@ -1,0 +1,107 @@
+"""Put a proof into a certificate, and check a certificate that holds one."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from flint import arb, arb_mat
+
+from kolmocli.arrays import Floats
+from kolmocli.certify import nullspace
+from kolmocli.certify.certificate import Certificate, Criterion, Rejected, verdict_for
+from kolmocli.certify.proof.search import Report, prove
+from kolmocli.certify.proof.storage import HYPOTHESES, read_proof, write_proof
+from kolmocli.certify.proof.trusted.theorem import verify
+from kolmocli.certify.proof.trusted.witness import Claims, Proof, Unproved
+from kolmocli.errors import Notice
+from kolmocli.spec.model import Model
+from kolmocli.system import System, build
+
+if TYPE_CHECKING:
+    from kolmocli.periodic.solution import Solution
+
+_NULL_TOLERANCE = 1e-5
+
+
+def with_proof(certificate: Certificate, solution: "Solution", report: Report) -> Certificate:
+    """The certificate on the basis `proof`; or as it was, with a warning that says what failed."""
+    try:
+        proof = prove(solution, report)
+    except Unproved as failure:
+        message = f"No proof: step '{failure.step}' failed, as {failure.reason}."
+        notice = Notice("not_proved", f"{message} The verdict keeps its numerical basis.")
+        return replace(certificate, warnings=(*certificate.warnings, notice))
+    if not _are_null(certificate.null_vectors, proof.claims):
+        certificate = replace(
+            certificate, null_vectors=certificate.null_vectors[:0], null_combinations=()
+        )
+    headline = _headline(solution.system, proof)
+    name, most = headline["criterion"], proof.claims.rank_bounds[1]
+    criteria = {criterion.name: criterion for criterion in certificate.criteria}
+    if name not in criteria or criteria[name].outcome != "holds":
+        criteria[name] = Criterion(name, "holds", most)
+    assumed = [
+        Notice("proof_hypothesis", f"The proof assumes that {HYPOTHESES[code]}.")
+        for code in proof.claims.hypotheses
+    ]
+    return replace(
+        certificate,
+        **headline,
+        criteria=tuple(criteria.values()),
+        proof=write_proof(proof),
+        warnings=(*certificate.warnings, *assumed),
+    )
+
+
+def check_proof(model: Model, certificate: Certificate, report: Report) -> None:
+    """Raise `Rejected` unless the stored witnesses prove what the certificate says."""
+    try:
+        proof = read_proof(certificate.proof)
+        # Of each law's states the largest is eliminated, so this choice repeats the proof's.
+        typical = [float(i not in proof.tube.states) for i in range(len(model.states))]
+        system = build(model, typical=np.array(typical))
+        for name, shown in _headline(system, proof).items():
+            if (claimed := getattr(certificate, name)) != shown:
+                raise Rejected(f"its {name} is {claimed}, but that of its proof is {shown}")
+        verify(system, proof, report)
+    except Unproved as failure:
+        raise Rejected(f"its proof fails at step '{failure.step}', as {failure.reason}") from None
+    if not _are_null(certificate.null_vectors, proof.claims):
+        raise Rejected("its null vectors do not agree with its proof")
+
+
+def _headline(system: System, proof: Proof) -> dict[str, Any]:
+    """The fields of a certificate that follow from the proof's claims."""
+    (least, most), size = proof.claims.rank_bounds, len(system.model.states)
+    verdict = verdict_for(least, most, size)
+    if verdict == "inconclusive":
+        raise Unproved("rank", "its bounds on the rank decide nothing")
+    if verdict == "singular":
+        criterion = "conservation_law" if system.laws else "invariant_subspace"
+    else:
+        criterion = "covariance_cholesky" if len(proof.rank.coordinates) == size else "taylor_rank"
+    return {
+        "basis": "proof",
+        "verdict": verdict,
+        "criterion": criterion,
+        "rank": least if least == most else None,
+        "rank_bounds": (least, most),
+        "lower_bound": proof.claims.lower_bound,
+        "coordinates": nullspace.coordinates(system),
+        "conservation_laws": tuple(law.text for law in system.laws),
+        "reduced_verdict": verdict_for(least, most, system.size) if system.laws else None,
+    }
+
+
+def _are_null(vectors: Floats, claims: Claims) -> bool:
+    """Whether the proof allows that many, and the enclosure nearly vanishes on each."""
+    rows = [[arb(low).union(arb(high)) for low, high in r] for r in claims.covariance_enclosure]
+    if len(vectors) > len(rows) - claims.rank_bounds[1]:
+        return False
+    for vector in vectors.tolist():
+        row = arb_mat([vector])
+        variance = (row * arb_mat(rows) * row.transpose())[0, 0]
+        apart = sum(rows[i][i].abs_upper() * entry * entry for i, entry in enumerate(vector))
+        if variance > apart * _NULL_TOLERANCE**2:
+            return False
+    return True
