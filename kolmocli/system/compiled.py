@@ -98,7 +98,7 @@ class Compiled:
         self.tests = list(lower.varying)
         self.test_guards = [self.guards.index(graph.nodes[test][1][0]) for test in self.tests]
         self.thresholds = (
-            describe(list(guards.values()), working.drift, working.variables, equations)
+            describe(list(guards.values()), working.ingredients(), working.variables, equations)
             if guards
             else ()
         )

@@ -63,6 +63,12 @@ class Working:
         """The expression without the eliminated states."""
         return expression.xreplace(self._images) if self._images else expression
 
+    def ingredients(self) -> list[Expr]:
+        """What F is made of before any division: it is continuous where all of these are."""
+        logs = {i for i, log in zip(self.kept, self.logs, strict=True) if log}
+        noise = [entry for (i, _), entry in self.natural_noise.items() if i in logs]
+        return [self.reduce(row) for row in (*(self.ito_drift[i] for i in self.kept), *noise)]
+
     def _transform(self, expression: Expr, row: int) -> Expr:
         return self.reduce(
             divide(expression, self.variables[row]) if self.logs[row] else expression

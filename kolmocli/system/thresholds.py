@@ -20,13 +20,13 @@ class Threshold:
 
 
 def describe(
-    guards: Sequence[Expr], drift: Sequence[Expr], states: Sequence[Expr], equations: Equations
+    guards: Sequence[Expr], rows: Sequence[Expr], states: Sequence[Expr], equations: Equations
 ) -> tuple[Threshold, ...]:
-    """One threshold for each guard; its text is the condition `guard > 0`."""
+    """One threshold for each guard, worded as `guard > 0`. The drift is made of the `rows`."""
     # For each guard and each row that tests it: the relations, and whether they hold above zero.
     tests: dict[Expr, dict[Expr, dict[Expr, bool]]] = {guard: {} for guard in guards}
     texts = {}
-    for row in drift:
+    for row in rows:
         for relation in parts([row]):
             if isinstance(relation, RELATIONS):
                 left, right = relation.args
@@ -76,10 +76,9 @@ def _tests(choice: Expr) -> list[Expr]:
 
 def _meets(value: Expr, relations: dict[Expr, bool], guard: Expr, states: Sequence[Expr]) -> bool:
     """Whether the forms of `value` on the two sides are shown to agree where the guard is zero."""
-    above, below = (
-        value.xreplace({r: _holds(r, rising == side) for r, rising in relations.items()})
-        for side in (True, False)
-    )
+    above, below = (_on_side(value, relations, side) for side in (True, False))
+    if above is None or below is None:
+        return False
     gap = difference(above, below)
     if any(is_zero(difference(gap, multiple * guard)) for multiple in (0, 1, -1, 2, -2)):
         return True
@@ -92,6 +91,16 @@ def _meets(value: Expr, relations: dict[Expr, bool], guard: Expr, states: Sequen
                 if there is not None and is_zero(there):
                     return True
     return False
+
+
+def _on_side(value: Expr, relations: dict[Expr, bool], above: bool) -> Expr | None:
+    """None if that form has no real value, as log(x > 0) has none below zero."""
+    try:
+        form = value.xreplace({r: _holds(r, rising == above) for r, rising in relations.items()})
+    except RuntimeError:
+        return None
+    unreal = (part.is_Number and not isinstance(part, symengine.Rational) for part in parts([form]))
+    return None if any(unreal) else form
 
 
 def _holds(relation: Expr, right_is_larger: bool) -> Expr:

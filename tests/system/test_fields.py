@@ -189,16 +189,26 @@ def test_conditions_on_parameters_are_exact():
         ("abs(x^3 - sin(2*pi*t))", [False]),
         ("min(x, 2, x^2)", [False, False]),
         ("(x - 1)^2*step(x - 1)", [False]),
+        ("abs(abs(x^2 - 1) - 0.5)", [False, False]),
         ("x*sign(x)", [False]),
         ("where(x > 2, x^2, 4)", [False]),
         ("where(x > 2, x^2, 4.0001)", [True]),
         ("where(x > 2 and sin(2*pi*t) > 0, x, 0)", [True]),
         ("(x < 1) + 2*(x >= 1)", [True]),
+        ("log(x > 0)", [True]),
+        ("sqrt(sign(x)) > 0.5", [True, True]),
         ("min(x, 3) + step(x)", [False, True]),
     ],
 )
-def test_thresholds_know_whether_the_drift_jumps(forcing, jumps):
-    assert sorted(threshold.may_jump for threshold in forced(forcing).thresholds) == jumps
+@pytest.mark.parametrize("method", ["pnoa", "plna"])
+def test_thresholds_know_whether_the_drift_jumps(forcing, jumps, method):
+    thresholds = forced(forcing, method=method).thresholds
+    assert sorted(threshold.may_jump for threshold in thresholds) == jumps
+
+
+@pytest.mark.parametrize(("method", "jumps"), [("pnoa", False), ("plna", True)])
+def test_a_jump_in_the_noise_reaches_the_drift_of_a_log_state(method, jumps):
+    assert forced("1", method=method, g=["x > 2"]).thresholds[0].may_jump == jumps
 
 
 def test_branches_override_the_tests():
