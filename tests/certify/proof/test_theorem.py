@@ -11,11 +11,15 @@ from pathlib import Path
 import mpmath
 import pytest
 import symengine as se
+from flint import ctx
 
+from kolmocli.certify.proof import shaping
+from kolmocli.certify.proof.mesh import Survey, plan
 from kolmocli.certify.proof.search import prove
 from kolmocli.certify.proof.storage import read_proof, write_proof
-from kolmocli.certify.proof.trusted.theorem import verify
-from kolmocli.certify.proof.trusted.witness import Minor, RankWitness, Tie, Unproved
+from kolmocli.certify.proof.trusted.problem import pose
+from kolmocli.certify.proof.trusted.theorem import enclose, verify
+from kolmocli.certify.proof.trusted.witness import Minor, RankWitness, Tie, Tube, Unproved
 from kolmocli.periodic.solve import solve
 from kolmocli.spec import configure, load, loads
 from kolmocli.system import build
@@ -143,6 +147,26 @@ def test_manufactured_models_under_each_method(seed):
     _, proof = proved(text)
     assert_encloses(proof, exact)
     assert_orbit(proof, orbit)
+
+
+def crude_enclosures(text):
+    """Long steps, and centres well off the orbit: each term of the error bounds now counts."""
+    solution = solve(loads(text))
+    with ctx.workprec(128):
+        problem, rate = pose(solution.system, None), -solution.max_exponent / 2
+        cuts, drafts = plan(problem, Survey(solution), 1e-9, lambda share: None)
+        centres = [d.centre * (1 + (-1) ** k * 1e-7) for k, d in enumerate(drafts)]
+        ring = shaping.nodes(drafts, centres, shaping.frames(drafts, rate), rate, 1e-4)
+        return enclose(problem, Tube((0, 1), None, cuts, ring), lambda done, total: None)
+
+
+def test_a_crude_tube_gives_wide_enclosures_that_still_hold_the_truth():
+    text, orbit, exact = manufactured(5)
+    found = crude_enclosures(text)
+    balls = [*found.orbit.points[0].entries(), *found.covariance.entries()]
+    for ball, value in zip(balls, [*orbit, *exact[0], *exact[1]], strict=True):
+        assert 1e-9 < float(ball.rad()) < 0.1
+        assert abs(float(ball) - value) < float(ball.rad())
 
 
 def test_no_seasons_however_stiff():
