@@ -101,7 +101,7 @@ def _edges(
 
 
 def _undefined(layer: Layer, sampler: Sampler, edges: Floats) -> Floats:
-    t = (edges[:-1, None] + np.diff(edges)[:, None] * _GRID[1:-1]).ravel()
+    t: Floats = (edges[:-1, None] + np.diff(edges)[:, None] * _GRID[1:-1]).ravel()
     t = t[np.isnan(sampler(layer.curved, t, t)[: len(layer.curved_floors)]).any(axis=0)]
     return t[:: 1 + len(t) // _MOST_DOUBTS]
 
