@@ -5,10 +5,10 @@ from typing import Any
 import click
 
 from kolmocli.cli.options import Callback
-from kolmocli.cli.values import POSITIVE
+from kolmocli.cli.values import POSITIVE, ValueType
 
 
-class Count(click.ParamType):
+class Count(ValueType):
     """A whole number, which may be written as 1e5."""
 
     name = "count"

@@ -12,7 +12,7 @@ from kolmocli.montecarlo.grid import Grid
 from kolmocli.montecarlo.schemes import WEAK_ORDER
 
 _MOST_CHECKS = 64
-_LOOK_AHEAD = 6  # a path that is lost within so many checks is already on its way
+_LOOK_AHEAD = 0.1  # a path that is lost within this share of the run is already on its way
 _PILOT_SHARE = 16
 _FEWEST_PILOTS = 512
 _TYPICAL_BIAS = 0.6  # allowed on average over time, in sampling errors; at any one time, 1
@@ -123,8 +123,9 @@ class _Pilot:
         alive = ~np.isnan(record.sum(axis=2))
         lives = alive.sum(axis=1)
         sums = np.zeros((8, *record.shape[1:3]))
+        ahead = int(_LOOK_AHEAD * len(self.checks))
         for k in range(len(self.checks)):
-            kept = alive[:, min(k + _LOOK_AHEAD, len(self.checks) - 1)].all(axis=0)
+            kept = alive[:, min(k + ahead, len(self.checks) - 1)].all(axis=0)
             if kept.any():
                 both = record[:, k].compress(kept, axis=2)
                 squares = (both - both.mean(axis=2, keepdims=True)) ** 2

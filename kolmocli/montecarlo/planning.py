@@ -19,6 +19,7 @@ from kolmocli.system import System
 # A handful of paths has hardly any accuracy as a sample, but each should still be a good path.
 _FEWEST_PATHS = 1000
 _MOST_ATTEMPTS = 6
+_MOST_BLIND_STEPS = 10_000  # paths that still fail at this many steps are taken to fail in earnest
 
 
 @dataclass(frozen=True)
@@ -81,12 +82,13 @@ def plan_run(
         grid = guessed_grid(budget, outputs, orbit, work)
     stepper = Stepper(system, request.scheme)
     bias = measure_bias(stepper, grid, start, paths, runner)
-    for _ in range(_MOST_ATTEMPTS - 1 if request.step is None else 0):
+    for attempt in range(_MOST_ATTEMPTS - 1 if request.step is None else 0):
         if bias.excess <= 1:
             break
         wanted = max(bias.excess, bias.size / 0.6) ** (1 / order) * 1.15
         finer = grid.refined(3.0 if math.isinf(wanted) else min(max(wanted, 1.3), 8.0))
-        if finer.size > budget.most_steps:
+        blind = math.isinf(wanted) and attempt > 0
+        if finer.size > (_MOST_BLIND_STEPS if blind else budget.most_steps):
             break
         grid, bias = finer, measure_bias(stepper, finer, start, paths, runner)
     return Plan(request, stepper, grid, bias)

@@ -135,7 +135,7 @@ def _platen(group: Group, y: Floats, kick: Kick) -> Floats:
     above = _displaced(group, y, root * here, kick)
     below = _displaced(group, y, -root * here, kick)
     bend = (above - below) * ((increments * increments - kick.width) / root)
-    return ((above + below + 2 * here) * increments + bend) / 4  # type: ignore[no-any-return]
+    return ((above + below + 2 * here) * increments + bend) / 4
 
 
 def _displaced(group: Group, y: Floats, change: Floats, kick: Kick) -> Floats:

@@ -1,8 +1,8 @@
 """The linearised process, driven by the same noise as the paths: a control variate.
 
-Its covariance under the same steps follows from a recursion, so the sampling error that it shares
-with the paths is known and can be taken out. That recursion, not the approximation's covariance,
-is the reference; a wrong covariance therefore cannot vouch for itself.
+Its covariance follows from a recursion over the steps, so the error that it shares with the paths,
+from sampling and from the steps' length, is known and can be taken out. That recursion, not the
+approximation's covariance, is the reference; a wrong covariance cannot vouch for itself.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,8 @@ from kolmocli.montecarlo.ensemble import Stepper, nodes, noise_times
 from kolmocli.montecarlo.grid import Grid, Steps
 from kolmocli.montecarlo.schemes import runge_kutta
 from kolmocli.periodic.curve import Curve
+
+_CHEAP_STEPS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +44,14 @@ class Twin:
 
     @np.errstate(all="ignore")
     def covariances(self, grid: Grid, start: Floats) -> Floats:
-        """Those (T, n, n) of z at the grid's outputs."""
+        """Those (T, n, n) of z at the grid's outputs, extrapolated to steps of length zero."""
+        precise = Twin(Stepper(self.stepper.system, "weak2"), self.orbit)
+        parts = 2 if grid.size < _CHEAP_STEPS else 1
+        coarse, fine = (precise.stepped(grid.refined(k), start) for k in (parts, 2 * parts))
+        return fine + (fine - coarse) / 3
+
+    def stepped(self, grid: Grid, start: Floats) -> Floats:
+        """The covariances that z has under exactly these steps."""
         size = len(start)
         found = np.empty((len(grid.outputs), size, size))
         found[0] = covariance = start

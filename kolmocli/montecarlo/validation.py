@@ -122,7 +122,7 @@ def judge(evidence: Evidence, tolerance: float) -> Judgement:
     most = value + 2 * uncertainty + bias
     failed, open_ = least.max() > tolerance, most.max() > tolerance
     k = int((least if failed else most if open_ else value).argmax())
-    finding = f"{labels[k]} is off by {percent(value[k])} ± {percent(uncertainty[k])}"
+    finding = f"{labels[k]} is off by {percent(value[k])} ± {percent(uncertainty[k], 1)}"
     verdict: Verdict = "inconclusive"
     if failed:
         verdict = "past_tolerance"
@@ -140,8 +140,15 @@ def judge(evidence: Evidence, tolerance: float) -> Judgement:
 
 
 def percent(fraction: float, digits: int = 2) -> str:
-    """0.0123 as '1.2 %'."""
+    """0.0123 as '1.2 %'. What is below any run's resolution is 0."""
     if not math.isfinite(fraction):
         return "–"
-    value = 100 * fraction
-    return f"{value:.0f} %" if 10 ** (digits - 1) <= value < 1e6 else f"{value:.{digits}g} %"
+    value = 100 * float(fraction)
+    if value < 1e-5:
+        return "0 %"
+    if value >= 1e6:
+        return f"{value:.{digits}g} %"
+    whole = value >= 10 ** (digits - 1)
+    return (
+        f"{np.format_float_positional(value, 0 if whole else digits, fractional=whole, trim='-')} %"
+    )
