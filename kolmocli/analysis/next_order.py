@@ -16,8 +16,9 @@ from kolmocli.arrays import Floats
 from kolmocli.canonical.doubling import solve_by_doubling
 from kolmocli.periodic.joins import carry_covariances, push
 from kolmocli.periodic.lyapunov import Segments
+from kolmocli.periodic.response import periodic_response
 from kolmocli.periodic.solution import Solution
-from kolmocli.periodic.stages import solve_stages
+from kolmocli.periodic.stages import Stages
 from kolmocli.system import Clock
 
 _DIRECTIONS = 24
@@ -43,7 +44,7 @@ def variance_changes(solution: Solution, deviations: Floats) -> tuple[Floats, Fl
     few = offsets.shape[1] if size <= _DIRECTIONS else _FEW_DIRECTIONS
 
     widths = mesh.widths.repeat(path.nodes.shape[1])[:, None, None]
-    jacobian = path.jacobian.reshape(-1, size, size) / widths
+    jacobian = path.linearisation[1].reshape(-1, size, size) / widths
     source, bends = np.empty_like(covariance), np.empty((len(centre), few, size))
     batch = max(1, _BATCH_NUMBERS // (2 * few * size * max(system.sources, size)))
     for first in range(0, len(centre), batch):
@@ -61,9 +62,9 @@ def variance_changes(solution: Solution, deviations: Floats) -> tuple[Floats, Fl
         return np.full(deviations.shape, np.inf), np.zeros(deviations.shape)
 
     scale = deviations.max(axis=1)
-    averaged = _periodic_variances(solution, (source * widths).reshape(path.jacobian.shape), scale)
+    averaged = _periodic_variances(solution, (source * widths).reshape(path.sensitivity.shape), scale)
     forcing = (bends * widths).swapaxes(1, 2).reshape(*deviations.shape, few)
-    shifts = _periodic_shifts(solution, forcing, scale) / deviations[..., None]
+    shifts = periodic_response(path, forcing, 1e-3)[:, 1:] / deviations[..., None]
     added = weight * (shifts**2).mean(axis=3) - (weight * shifts.mean(axis=3)) ** 2
     return averaged / deviations**2, added
 
@@ -100,22 +101,9 @@ def _periodic_variances(solution: Solution, source: Floats, scale: Floats) -> Fl
     """The diagonal of the periodic solution of `S' = C S + S Cᵀ + source`."""
     path = solution.resolved.path
     values = np.zeros((len(source), source.shape[1] + 1, *source.shape[2:]))
-    Segments(path.jacobian, source, path.rates, scale).run(values, 1e-3)
+    Segments(Stages(path.linearisation[1], scale, path.rates), source).run(values, 1e-3)
     totals = carry_covariances(path.transitions, values[:, -1])
     start = solve_by_doubling(path.cumulative[-1], totals[-1])
     starts = totals[:-1] + push(path.cumulative[:-1], start)
     carried = (path.sensitivity @ starts[:, None] * path.sensitivity).sum(axis=3)
     return values[:, 1:].diagonal(0, 2, 3) + carried  # type: ignore[no-any-return]
-
-
-def _periodic_shifts(solution: Solution, forcing: Floats, scale: Floats) -> Floats:
-    """The periodic solution of `m' = C m + forcing`, for each column."""
-    path = solution.resolved.path
-    forced = solve_stages(path.jacobian, forcing, scale, 1e-3)
-    starts = np.zeros((len(forced) + 1, *forced.shape[2:]))
-    for k, transition in enumerate(path.transitions):
-        starts[k + 1] = transition @ starts[k] + forced[k, -1]
-    units = scale[0][:, None]
-    balanced = np.eye(len(units)) - path.cumulative[-1] * units.T / units
-    starts += path.cumulative @ (units * np.linalg.solve(balanced, starts[-1] / units))
-    return forced + path.sensitivity @ starts[:-1, None]

@@ -4,11 +4,10 @@ import numpy as np
 
 from kolmocli.arrays import Floats
 
-_NEGLIGIBLE = 1e-17
 _MOST_DOUBLINGS = 64
 
 
-def solve_by_doubling(monodromy: Floats, gramian: Floats) -> Floats:
+def solve_by_doubling(monodromy: Floats, gramian: Floats, negligible: float = 1e-17) -> Floats:
     """Solve `Φ Σ Φᵀ − Σ + Q = 0` by summing `Φᵏ Q Φᵏᵀ`, twice as many terms at each step.
 
     Products and sums commute with a rescaling of the states, and so does the stopping rule, which
@@ -19,7 +18,7 @@ def solve_by_doubling(monodromy: Floats, gramian: Floats) -> Floats:
         for _ in range(_MOST_DOUBLINGS):
             term = power.dot(total).dot(power.T)
             total = total + term
-            if not np.count_nonzero(np.abs(term) > _NEGLIGIBLE * np.abs(total)):
+            if not np.count_nonzero(np.abs(term) > negligible * np.abs(total)):
                 return 0.5 * (total + total.T)
             power = power.dot(power)
     return np.full_like(gramian, np.nan)

@@ -13,7 +13,7 @@ from kolmocli.periodic.iteration import NotConverging
 from kolmocli.periodic.joins import identity
 from kolmocli.periodic.lyapunov import cheapest_parts
 from kolmocli.periodic.mesh import capacity, divide
-from kolmocli.periodic.newton import Path
+from kolmocli.periodic.path import Path
 from kolmocli.periodic.refinement import orbit_errors, parts_for, refine
 from kolmocli.periodic.scales import EPS
 
@@ -37,8 +37,13 @@ class Undefined(Exception):
         self.time, self.y = time, y
 
 
-def resolve(problem: Problem, path: Path, start: Floats | None = None) -> Resolved:
-    """Add the covariance to a settled path: the periodic one, or that from `start`."""
+def resolve(
+    problem: Problem, path: Path, start: Floats | None = None, sharp: bool = False
+) -> Resolved:
+    """Add the covariance to a settled path: the periodic one, or that from `start`.
+
+    `sharp` asks for accurate transitions, which Σ itself does not need.
+    """
     field, rtol = problem.field, problem.rtol
     parts = cheapest_parts(path.rates, field.size)
     if len(parts) < parts.sum() <= capacity(field.size) // 4:
@@ -51,6 +56,7 @@ def resolve(problem: Problem, path: Path, start: Floats | None = None) -> Resolv
             kinks.refuse_jumps(path, found)
             corners = corners_with_kinks(problem, path, found)
         try:
+            path = path.sharpened() if sharp else path
             spread = propagate(path, *coefficients(path), start, rtol, problem.memory)
         except NotConverging:
             spread = None
@@ -72,7 +78,7 @@ def resolve(problem: Problem, path: Path, start: Floats | None = None) -> Resolv
 
 def coefficients(path: Path) -> tuple[Floats, Floats]:
     """C and `εBBᵀ` on the finished path, times the segments' widths."""
-    _, jacobian = path.mesh.linearise(path.nodes)
+    _, jacobian = path.linearisation
     diffusion = path.mesh.diffusion(path.nodes)
     if not np.isfinite(jacobian.sum() + diffusion.sum()):
         finite = np.isfinite(jacobian).all(axis=(2, 3)) & np.isfinite(diffusion).all(axis=(2, 3))
@@ -99,7 +105,7 @@ def _judge(spread: Spread, path: Path, problem: Problem) -> tuple[Floats, Floats
     least, most = spread.deviations.min(axis=1), spread.deviations.max(axis=1)
     scale = np.maximum(least, most / _WIDEST_RANGE)
     errors = (spread.curve.tails() / (scale[:, :, None] * scale[:, None])).max(axis=(1, 2))
-    parts = parts_for(errors, 0.5 * problem.rtol, path.jacobian.shape[1])
+    parts = parts_for(errors, 0.5 * problem.rtol, path.nodes.shape[1])
     dips = (scale > least).any(axis=1)
     if np.count_nonzero(dips):
         # A variance that starts from exactly zero has no dip to find.
@@ -121,7 +127,7 @@ def rounding_error(path: Path, lifetime: float) -> float:
         return EPS * bound / 4
     chosen = np.linspace(0, len(mesh.widths) - 1, 5).astype(np.intp)
     scale = (path.scale + path.floor)[chosen]
-    jacobian = path.jacobian[chosen, -1] * (lifetime / mesh.widths[chosen, None, None])
+    jacobian = path.stages.jacobian[chosen, -1] * (lifetime / mesh.widths[chosen, None, None])
     jacobian *= scale[:, None] / scale[:, :, None]
     try:
         inverse = np.linalg.inv(identity(scale.shape[1]) - jacobian)

@@ -1,19 +1,22 @@
 """Solving for a path on a mesh that is refined until the path meets the tolerance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.periodic import kinks
-from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.curve import Curve, sample_times
 from kolmocli.periodic.field import Field
-from kolmocli.periodic.mesh import Mesh
-from kolmocli.periodic.newton import Path, newton
+from kolmocli.periodic.mesh import Mesh, divide
+from kolmocli.periodic.newton import Goal, newton
+from kolmocli.periodic.path import Path
+from kolmocli.periodic.radau import scheme
 from kolmocli.periodic.refinement import orbit_errors, parts_for, refine, unresolved_reach
-from kolmocli.periodic.stages import ALWAYS_DIRECT, sensitivities
+from kolmocli.periodic.stages import is_small
 
 _MOST_ALIGNMENTS = 6  # in a row; they converge quadratically once the segments are resolved
+_SKETCH_STAGES = 3
 
 
 @dataclass(frozen=True)
@@ -32,11 +35,10 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
     None if Newton's method fails, or if it takes more than so many `passes` or `most` segments.
     """
     field, rtol, corners = problem.field, problem.rtol, problem.corners
+    goal = Goal(0.01 * rtol, rtol, problem.memory)
     alignments = 0
     for _ in range(passes):
-        path = newton(
-            Mesh(field, guess.edges, guess.scheme), guess, 0.01 * rtol, problem.memory, rtol
-        )
+        path = newton(Mesh(field, guess.edges, guess.scheme), guess, goal)
         if path is None:
             return None
         edges = None
@@ -48,19 +50,24 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
                 edges, alignments = None, 0
             corners = corners_with_kinks(problem, path, found)
         if edges is None:
-            errors = orbit_errors(path)
-            parts = parts_for(errors, 0.5 * rtol, path.jacobian.shape[1])
-            excess = unresolved_reach(path)
-            parts = np.where(
-                excess > 1, np.maximum(parts, np.ceil(1.3 * excess).clip(2, 64)), parts
-            )
-            edges = refine(path, parts, np.where(excess > 1, 0.0, errors), corners)
+            edges = _finer(path, rtol, corners)
         if edges is None:
-            return _sharpened(path, rtol)
+            # Whether a multiplier near 1 is stable takes more than rough transitions to tell.
+            needed = guess.periodic and (path.stages.exact or abs(path.radius - 1) < 0.1)
+            return path.sharpened() if needed else path
         if most and len(edges) > most:
             return None
         guess = path.curve.on(edges)
     return None
+
+
+def _finer(path: Path, rtol: float, corners: Floats) -> Floats | None:
+    errors, excess = orbit_errors(path), unresolved_reach(path)
+    if errors.max() <= 0.5 * rtol and excess.max() <= 1:
+        return None
+    parts = parts_for(errors, 0.5 * rtol, len(path.mesh.rule.weights))
+    parts = np.where(excess > 1, np.maximum(parts, np.ceil(1.3 * excess).clip(2, 64)), parts)
+    return refine(path, parts, np.where(excess > 1, 0.0, errors), corners)
 
 
 def corners_with_kinks(problem: Problem, path: Path, found: list[kinks.Crossing]) -> Floats:
@@ -70,9 +77,24 @@ def corners_with_kinks(problem: Problem, path: Path, found: list[kinks.Crossing]
     return np.sort(np.append(problem.corners, nearest))
 
 
-def _sharpened(path: Path, rtol: float) -> Path:
-    """For large models Newton's method makes do with rough transitions; later stages do not."""
-    if path.mesh.field.size <= ALWAYS_DIRECT:
-        return path
-    tolerance = max(0.01 * rtol, 1e-14)
-    return replace(path, sensitivity=sensitivities(path.jacobian, path.scale, tolerance))
+def sketch(problem: Problem, guess: Curve, iterations: int) -> Curve | None:
+    """A better guess from a poor one, by cautious steps on a scheme of low order.
+
+    It makes no claim to accuracy, and comes on the guess's mesh unless it is too lively for that.
+    """
+    field, rule, count = problem.field, scheme(_SKETCH_STAGES), len(guess.edges) - 1
+    parts = 1 if field.size > 16 else 4 if count <= 4 else 2
+    edges = divide(guess.edges, np.full(count, parts))
+    times = sample_times(edges, rule)
+    values = Curve(guess.edges, guess.values, False)(times).reshape(*times.shape, -1)
+    goal = Goal(0.02, 1e-8, problem.memory, iterations, cautious=True)
+    path = newton(Mesh(field, edges, rule), Curve(edges, values, guess.periodic), goal)
+    if path is None:
+        return None
+    lively = (path.curve.tails() > 0.01 * (path.sizes + path.floor)).any()
+    target = (
+        edges if lively and (count <= 4 or not is_small(field.size)) and count < 8 else guess.edges
+    )
+    times = sample_times(target, guess.scheme)
+    values = Curve(edges, path.curve.values, False)(times).reshape(*times.shape, -1)
+    return Curve(target, values, guess.periodic)

@@ -1,54 +1,68 @@
 """Whether the flow from a point is drawn to a given stable orbit."""
 
+import math
+
 import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.canonical.doubling import solve_by_doubling
 from kolmocli.periodic.joins import carry_vectors, identity
-from kolmocli.periodic.newton import Path
-from kolmocli.periodic.stages import solve_stages
+from kolmocli.periodic.path import Path
+from kolmocli.periodic.stages import Stages
 
 _LINEAR = 0.5  # the largest share of a deviation, or of its decay, that nonlinearity may make up
-_FRACTIONS = np.array([[1.0], [0.6], [0.3]])
+_MOST_PERIODS = 8
+_FRACTIONS = np.array([[0.0], [1.0], [0.6], [0.3]])
 
 
 def attracts(orbit: Path, y: Floats) -> bool:
     """True if the deviation of `y` from the orbit decays much as its linearisation does.
 
-    This is a test of one period, not a proof. False only means that the flow must be followed
-    further: Newton's method alone may well have jumped to another basin.
+    The linear deviation is followed until it has about halved, and what the nonlinear terms would
+    add to it must stay well below that decay. This is a test, not a proof. False only means that
+    the flow must be followed further: Newton's method alone may have jumped to another basin.
     """
     offset = y - orbit.start
-    if not offset.any():
+    if not np.count_nonzero(np.abs(offset) > 1e-9 * orbit.sizes[0]):
         return True
-    mesh = orbit.mesh
-    starts = orbit.cumulative @ offset
-    linear = (orbit.sensitivity @ starts[:-1, None, :, None])[..., 0]
-    drift, jacobian = mesh.linearise(orbit.nodes)
-    excess = mesh.linearise(orbit.nodes + linear)[0] - drift
-    excess -= (jacobian @ linear[..., None])[..., 0]
-    if not np.isfinite(excess.sum()):
+    periods = min(_MOST_PERIODS, math.ceil(-0.7 / math.log(max(orbit.radius, 0.1))))
+    monodromy, offsets = orbit.cumulative[-1], [offset]
+    for _ in range(periods):
+        offsets.append(monodromy.dot(offsets[-1]))
+    starts = orbit.cumulative[:-1] @ np.array(offsets[:-1]).T
+    linear = orbit.sensitivity @ starts[:, None]
+    drift, jacobian = orbit.linearisation
+    excess = orbit.mesh.drifts(orbit.nodes[..., None] + linear) - drift[..., None]
+    excess -= jacobian @ linear
+    if not math.isfinite(excess.sum()):
         return False
-    extent = np.maximum(np.abs(linear).max(axis=1), np.abs(starts[:-1]))
-    scale = np.maximum(np.where(orbit.sizes > 0, orbit.sizes, extent.max(axis=0)), orbit.floor)
-    if (extent / scale).max() < 1e-7:
+    extent = np.maximum(np.abs(linear).max(axis=(1, 3)), np.abs(starts[..., 0]))
+    scale = np.where(orbit.sizes > 0, orbit.sizes, extent.max(axis=0))
+    scale = np.maximum(np.maximum(scale, orbit.floor), extent)
+    reach = (extent / scale).max()
+    if reach < 1e-7:
         return True
-    scale = np.maximum(scale, extent)
-    response = solve_stages(jacobian, excess[..., None], scale, 1e-2)[..., 0]
+    response = Stages(jacobian, scale, orbit.rates).solve(excess, 1e-2)
     _, carried = carry_vectors(orbit.transitions, response[:, -1])
-    response += (orbit.sensitivity @ carried[:-1, None, :, None])[..., 0]
-    if not (np.abs(response) / scale[:, None]).max() <= _LINEAR * (extent / scale).max():
+    response += orbit.sensitivity @ carried[:-1, None]
+    if not (np.abs(response).max(axis=(1, 3)) / scale).max() <= _LINEAR * reach:
         return False
     if orbit.rates[0] > 8 and not _layer_is_linear(orbit, offset, scale[0]):
         return False
-    before, after, error = lengths(orbit, scale[0], np.array([offset, starts[-1], carried[-1]]))
-    return bool(error <= _LINEAR * (before - after))
+    # What is added to a turning deviation largely cancels from period to period, at first order.
+    total = first = carried[-1, :, 0]
+    for added in carried[-1].T[1:]:
+        total = monodromy.dot(total) + added
+    vectors = np.array([offset, offsets[-1], total, first])
+    before, after, error, single = lengths(orbit, scale[0], vectors).tolist()
+    return bool(error + periods * single**2 / before <= _LINEAR * (before - after))
 
 
 def lengths(orbit: Path, scale: Floats, vectors: Floats) -> Floats:
-    """Lengths in a norm in which the monodromy shrinks every vector."""
-    balanced = orbit.cumulative[-1] * (scale / scale[:, None])
-    metric = solve_by_doubling(balanced.T, identity(len(scale)))
+    """Lengths in a norm in which the monodromy shrinks every vector almost as its radius says."""
+    shrink = 0.8 * orbit.radius + 0.2
+    balanced = orbit.cumulative[-1] * (scale / (shrink * scale[:, None]))
+    metric = solve_by_doubling(balanced.T, identity(len(scale)), 1e-2)
     scaled = vectors / scale
     return np.sqrt((scaled.dot(metric) * scaled).sum(axis=1))  # type: ignore[no-any-return]
 
@@ -57,14 +71,12 @@ def _layer_is_linear(orbit: Path, offset: Floats, scale: Floats) -> bool:
     """The same test for fast modes, which have decayed before the first node is reached."""
     field, width = orbit.mesh.field, orbit.mesh.widths[0]
     steps = _FRACTIONS * offset
-    points = orbit.start + np.concatenate((np.zeros((1, len(offset))), steps))
-    drift, jacobian = field.linearise(field.clock(np.zeros(1), np.array([0.5 * width])), points)
-    excess = drift[1:] - drift[0] - steps @ jacobian[0].T
-    matrix = (identity(len(offset)) * (4 / width) - jacobian[0]) / scale[:, None]
+    clock = field.clock(np.zeros(1), np.array([0.5 * width]))
+    drift, jacobian = field.linearise(clock, orbit.start + steps)
+    excess = (drift[1:] - drift[0] - steps[1:].dot(jacobian[0].T)) / scale
+    matrix = (identity(len(offset)) * (4 / width) - jacobian[0]) * (scale / scale[:, None])
     try:
-        shift = np.linalg.solve(matrix, (excess / scale).T).T
+        shifts = np.abs(np.linalg.solve(matrix, excess.T)).max(axis=0)
     except np.linalg.LinAlgError:
         return False
-    return bool(
-        (np.abs(shift / scale).max(axis=1) <= _LINEAR * np.abs(steps / scale).max(axis=1)).all()
-    )
+    return bool((shifts <= _LINEAR * np.abs(offset / scale).max() * _FRACTIONS[1:, 0]).all())

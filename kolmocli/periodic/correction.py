@@ -5,8 +5,8 @@ import numpy as np
 from kolmocli.arrays import Floats
 from kolmocli.periodic import kinks
 from kolmocli.periodic.curve import Curve
-from kolmocli.periodic.newton import Path, join
-from kolmocli.periodic.stages import solve_stages
+from kolmocli.periodic.path import Path
+from kolmocli.periodic.response import periodic_response
 from kolmocli.system import System
 
 
@@ -21,11 +21,9 @@ def mean_correction(system: System, orbit: Path, covariance: Curve) -> Curve:
     )
     forcing = np.nan_to_num(forcing, posinf=0.0, neginf=0.0).reshape(orbit.nodes.shape)
     forcing = forcing * mesh.widths[:, None, None]
-    forced = solve_stages(orbit.jacobian, forcing[..., None], orbit.scale, 1e-10)[..., 0]
-    ends = forced[:, -1] + _impulses(system, orbit, covariance)
-    starts = join(orbit.transitions, ends, orbit.scale[0], periodic=True)[:-1]
-    nodes = forced + (orbit.sensitivity @ starts[:, None, :, None])[..., 0]
-    return orbit.curve.with_values(np.concatenate((starts[:, None], nodes), axis=1))
+    impulses = _impulses(system, orbit, covariance)[..., None]
+    shift = periodic_response(orbit.sharpened(), forcing[..., None], 1e-10, impulses)
+    return orbit.curve.with_values(shift[..., 0])
 
 
 def _impulses(system: System, orbit: Path, covariance: Curve) -> Floats:

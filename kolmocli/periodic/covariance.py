@@ -10,7 +10,8 @@ from kolmocli.periodic import scales
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.joins import carry_covariances, push, reachable
 from kolmocli.periodic.lyapunov import Segments
-from kolmocli.periodic.newton import Path
+from kolmocli.periodic.path import Path
+from kolmocli.periodic.stages import Stages
 
 _MOST_PASSES = 40
 _SCALE_SLACK = 300.0  # how wrong the guessed deviations may be before pivoting suffers
@@ -21,7 +22,8 @@ class Spread:
     """Σ along a path."""
 
     curve: Curve
-    gramian: Floats  # ε Υ over the whole path
+    monodromy: Floats  # with `gramian`, the Stein equation that a periodic Σ(0) solves
+    gramian: Floats
     deviations: Floats  # (K, s+1, n), no smaller than what rounding can resolve
     mismatch: float  # an estimate of the error left by the jumps between segments
 
@@ -40,13 +42,13 @@ def propagate(
     """
     strength = np.abs(jacobian).max(axis=1)
     times = memory / path.mesh.widths
-    guess = _rough_deviations(strength, diffusion, start, times)
+    guess = rough_deviations(strength, diffusion, start, times)
     noisy = None if guess.all() else noisy_states(strength, diffusion, start)
     scale = np.broadcast_to(scales.pivot_scale(guess), path.sizes.shape)
     if start is not None and noisy is None and not start.diagonal().all():
         noisy = noisy_states(strength, diffusion, start)
     for _ in range(3):
-        segments = Segments(jacobian, diffusion, path.rates, scale)
+        segments = Segments(Stages(jacobian, scale, path.rates), diffusion)
         spread = _join(path, segments, start, noisy, rtol, strength, times)
         found = spread.deviations.max(axis=1)
         found = np.where(found > 2 * scales.TINY, found, scale)
@@ -61,7 +63,7 @@ def propagate(
     return spread
 
 
-def _rough_deviations(
+def rough_deviations(
     strength: Floats, diffusion: Floats, start: Floats | None, times: Floats
 ) -> Floats:
     """An order of magnitude (n,) for each standard deviation; 0 where no noise arrives."""
@@ -106,15 +108,19 @@ def _join(
     Later passes remove what a step does differently to Σ than to the two factors Φ in `Φ Σ Φᵀ`,
     which matters only for modes too fast for the mesh.
     """
-    count, stages, size, _ = path.jacobian.shape
+    count, stages, size, _ = path.sensitivity.shape
     values = np.zeros((count, stages + 1, size, size))
     starts, ends = values[:, 0], values[:, -1]
     gramian = np.zeros((size, size))
     gain = 1.0 if start is not None else 1 / (1 - path.radius**2)
     mask = None if noisy is None else (noisy[:, :, None] & noisy[:, None])[:, None]
-    tolerance = max(0.003 * rtol, 2e-14)
+    finest = max(0.01 * rtol / min(gain, 100.0), 1e-14)
     mismatch, deviations = np.inf, None
     for done in range(_MOST_PASSES):
+        # An iteration need not be more accurate than the starts that it works from.
+        tolerance = max(finest, 1e-4 / gain * min(1.0, mismatch * 1e-3 if done > 1 else 1e-3**done))
+        if mismatch < 1e3 * rtol or not segments.iterative:
+            tolerance = finest
         segments.run(values, tolerance)
         if mask is not None:
             values *= mask
@@ -123,11 +129,12 @@ def _join(
         jumps[-1] -= starts[0] if start is None else ends[-1]
         if done:
             if deviations is None or mismatch > 1e-3:
-                deviations = _deviations(values, strength, times, rtol)
+                deviations = resolvable(values, strength, times, rtol)
             at_ends = deviations[:, -1]
             largest = (np.abs(jumps) / (at_ends[:, :, None] * at_ends[:, None])).max()
             last, mismatch = mismatch, float(largest * gain)
-            if not mismatch > 0.05 * rtol or (mismatch > 0.7 * last and done > 2):
+            settled = not mismatch > 0.1 * rtol and tolerance == finest
+            if settled or (mismatch > 0.7 * last and done > 3):
                 break
         totals = carry_covariances(path.transitions, jumps)
         gramian += totals[-1]
@@ -143,10 +150,11 @@ def _join(
             values[:, 1:] += 0.5 * (guess + guess.swapaxes(2, 3))
     assert deviations is not None
     curve = Curve(path.mesh.edges, values, start is None)
-    return Spread(curve, 0.5 * (gramian + gramian.T), deviations, mismatch)
+    return Spread(curve, path.cumulative[-1], 0.5 * (gramian + gramian.T), deviations, mismatch)
 
 
-def _deviations(values: Floats, strength: Floats, times: Floats, rtol: float) -> Floats:
+def resolvable(values: Floats, strength: Floats, times: Floats, rtol: float) -> Floats:
+    """The standard deviations, raised to what rounding lets one resolve."""
     deviations = np.sqrt(np.abs(values.diagonal(0, 2, 3)))
     inflow = scales.inflow(strength, deviations.max(axis=1), times)
     floor = scales.rounding_share(rtol) ** 0.5 * inflow + scales.TINY

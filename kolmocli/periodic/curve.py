@@ -1,6 +1,7 @@
 """Piecewise polynomials in time."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -55,7 +56,7 @@ class Curve:
         else:
             result = np.empty((len(t), flat.shape[2]))
             runs = [0, *(np.flatnonzero(np.diff(segment)) + 1), len(t)] if len(t) else [0]
-            for begin, end in zip(runs, runs[1:], strict=False):
+            for begin, end in pairwise(runs):
                 np.dot(basis[begin:end], flat[segment[begin]], out=result[begin:end])
         return result.reshape(len(t), *self.values.shape[2:])  # type: ignore[no-any-return]
 

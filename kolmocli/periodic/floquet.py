@@ -1,15 +1,15 @@
 """Floquet exponents from the segments' transitions, whose product may underflow."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from kolmocli.arrays import Complexes, Floats, Ints
-from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.joins import accumulate, closure
 from kolmocli.periodic.mesh import Mesh, divide
-from kolmocli.periodic.newton import Path
-from kolmocli.periodic.stages import rates, sensitivities
+from kolmocli.periodic.path import Path
+from kolmocli.periodic.stages import Stages, rates
 
 _REACH = 5.0  # rate × width at which a step's error in a mode is about 1e-13
 _REACH_BESIDE_STIFF = 3.0  # a mode must then outlast the e⁻⁴ that a step leaves of a stiff one
@@ -27,8 +27,8 @@ class Exponents:
 
 def leading_exponent(orbit: Path) -> complex:
     """The exponent with the largest real part, from the orbit's own mesh if that resolves it."""
-    span = orbit.mesh.edges[-1]
     if 1e-100 < orbit.radius < 1e100:
+        orbit = orbit.sharpened()
         multipliers, vectors = np.linalg.eig(orbit.cumulative[-1])
         top = int(np.abs(multipliers).argmax())
         starts = orbit.cumulative[:-1] @ vectors[:, top]
@@ -36,9 +36,7 @@ def leading_exponent(orbit: Path) -> complex:
         mode = np.concatenate((starts[:, None], nodes), axis=1) / orbit.scale[:, None]
         tails = np.abs(orbit.mesh.rule.tail @ mode).max(axis=(1, 2))
         if (tails < 1e-6 * np.abs(mode).max(axis=2).min(axis=1)).all():
-            exact = _transitions(orbit, orbit.mesh.edges, np.arange(len(starts[0])), orbit.mesh)
-            multipliers = np.linalg.eigvals(accumulate(exact)[-1]).astype(complex)
-            return complex(np.log(multipliers[np.abs(multipliers).argmax()]) / span)
+            return complex(np.log(complex(multipliers[top])) / orbit.mesh.edges[-1])
     return complex(floquet_exponents(orbit).values[0])
 
 
@@ -48,7 +46,7 @@ def floquet_exponents(orbit: Path) -> Exponents:
     The Jacobian's pattern splits the states into groups that influence each other, and each group
     has exponents of its own.
     """
-    _, jacobian = orbit.mesh.linearise(orbit.nodes)
+    _, jacobian = orbit.linearisation
     influence = closure(jacobian.any(axis=(0, 1)))
     group_of = (influence & influence.T).argmax(axis=1)
     parts = []
@@ -88,24 +86,17 @@ def _of_group(orbit: Path, group: Ints, jacobian: Floats) -> Exponents:
 
 
 def _refined(orbit: Path, group: Ints, reach: Floats) -> Floats:
-    return _transitions(orbit, divide(orbit.mesh.edges, reach.astype(np.intp) + 1), group)
-
-
-def _transitions(orbit: Path, edges: Floats, group: Ints, mesh: Mesh | None = None) -> Floats:
-    """The group's transitions (K, m, m), with each state in units of its size at the edges."""
-    field, rule = orbit.mesh.field, orbit.mesh.rule
+    """The group's transitions (K, m, m) on a finer mesh, with the states in units of their size."""
+    field, edges = orbit.mesh.field, divide(orbit.mesh.edges, reach.astype(np.intp) + 1)
     owner = orbit.mesh.edges[1:-1].searchsorted(edges[:-1], "right")
     scale = (orbit.scale + orbit.floor)[owner][:, group]
-    curve = Curve(orbit.mesh.edges, orbit.curve.values, periodic=False)
-    step, pieces = max(1, 300_000 // field.size**2), []
+    step, pieces = max(1, 200_000 // field.size**2), []
     for k in range(0, len(owner), step):
         window = edges[k : k + step + 1]
-        if mesh is not None and len(window) == len(edges):
-            _, jacobian = mesh.linearise(orbit.nodes)
-        else:
-            _, jacobian = Mesh(field, window, rule).linearise(curve.on(window).values[:, 1:])
+        nodes = orbit.curve.on(window).values[:, 1:]
+        _, jacobian = Mesh(field, window, orbit.mesh.rule).linearise(nodes)
         block = jacobian if len(group) == field.size else jacobian[:, :, group[:, None], group]
-        pieces.append(sensitivities(block, scale[k : k + step], 1e-13)[:, -1])
+        pieces.append(Stages(block, scale[k : k + step]).sensitivities(1e-14)[:, -1])
     after = np.concatenate((scale[1:], scale[:1]))
     return np.concatenate(pieces) * (scale[:, None] / after[:, :, None])  # type: ignore[no-any-return]
 
@@ -131,7 +122,7 @@ def _logarithms(factors: Floats, count: int) -> Complexes:
         turn, triangles = first.T @ basis, np.array(uppers)
         growth = np.log(np.abs(triangles.diagonal(0, 1, 2)) + 1e-300).sum(axis=0)
         cuts = [0, *(j for j in range(1, count) if np.abs(turn[j:, :j]).max() < 1e-11), count]
-        clusters = [slice(*ends) for ends in zip(cuts, cuts[1:], strict=False)]
+        clusters = [slice(*ends) for ends in pairwise(cuts)]
         closed = np.abs(basis - first @ turn).max() < 1e-10
         if closed and all(np.ptp(growth[cluster]) <= _CLUSTER_RANGE for cluster in clusters):
             break

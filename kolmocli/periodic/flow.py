@@ -1,16 +1,20 @@
 """Following the flow from a point, when no good guess of the whole path exists."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from kolmocli.arrays import Floats
-from kolmocli.periodic.adaptive import Problem, settle
+from kolmocli.periodic.adaptive import Problem, settle, sketch
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.kinks import guard_curve
 from kolmocli.periodic.mesh import Mesh, capacity
-from kolmocli.periodic.newton import Path, newton
+from kolmocli.periodic.newton import Goal, newton
+from kolmocli.periodic.path import Path
 from kolmocli.periodic.radau import scheme
 from kolmocli.periodic.refinement import unresolved_reach
 from kolmocli.periodic.scales import EPS, TINY
+from kolmocli.periodic.stages import Stages
 
 FLOW_RTOL = 1e-4  # within segments; their ends, which carry the flow on, are far more accurate
 SURVIVOR = 1e-130  # a positive population is kept from underflow, which could flip its sign
@@ -64,7 +68,7 @@ def _step(
             break
         span = np.array([time, end])
         mesh, guess = Mesh(problem.field, span, scheme()), Curve.constant(span, y, periodic=False)
-        step = newton(mesh, guess, 0.01 * FLOW_RTOL, problem.memory, 1e-8)
+        step = newton(mesh, guess, Goal(0.01 * FLOW_RTOL, 1e-8, problem.memory, 12))
         factor = 0.25 if step is None else _step_factor(step)
         if step is not None and factor >= 0.85:
             grown = (end - time) * min(factor, 1.0 if rejections else 4.0)
@@ -86,7 +90,10 @@ def _concatenate(steps: list[Path]) -> Path:
     return Path(
         Mesh(first.field, edges, first.rule),
         Curve(edges, np.concatenate([step.curve.values for step in steps]), periodic=False),
-        np.concatenate([step.jacobian for step in steps]),
+        Stages(
+            np.concatenate([step.stages.jacobian for step in steps]),
+            np.concatenate([step.scale for step in steps]),
+        ),
         np.concatenate([step.sensitivity for step in steps]),
         np.concatenate([step.sizes for step in steps]),
         np.concatenate([step.floor for step in steps]),
@@ -97,21 +104,28 @@ def _concatenate(steps: list[Path]) -> Path:
 def advance(problem: Problem, y: Floats, stops: Floats, last: Path | None = None) -> Path:
     """The flow from `y` through all the stops, all at once if the `last` one is a good guess."""
     field = problem.field
-    if last is None:
-        guess = Curve.constant(stops, y, periodic=False)
-    else:
-        starts = last.cumulative[:-1] @ (y - last.start)
-        values = last.curve.values.copy()
-        values[:, 1:] += (last.sensitivity @ starts[:, None, :, None])[..., 0]
-        values[0, 0] = y
-        guess = last.curve.with_values(values)
-    # A mesh that is only ever refined would grow without end along a wandering flow.
-    if len(guess.edges) <= 3 * len(stops) + 100:
-        path = settle(problem, guess, passes=4, most=2 * len(guess.edges) + 20)
-        alive = field.vanishing & ~field.logs & (y > 0)
+    alive = field.vanishing & ~field.logs & (y > 0)
+    for guess in _guesses(problem, y, stops, last):
+        path = settle(problem, guess, passes=4, most=3 * len(guess.edges) + 20)
         if path is not None and (path.nodes[..., alive] > SURVIVOR).all():
             return path
     path = march(problem, y, stops, len(stops) + _MOST_STEPS)
     if path.mesh.edges[-1] < stops[-1]:
         raise Stalled(float(path.mesh.edges[-1]), path.end, y)
     return path
+
+
+def _guesses(problem: Problem, y: Floats, stops: Floats, last: Path | None) -> Iterator[Curve]:
+    # A mesh that is only ever refined would grow without end along a wandering flow.
+    if last is not None and len(last.sizes) <= 3 * len(stops) + 100:
+        starts = last.cumulative[:-1] @ (y - last.start)
+        shifts = (last.sensitivity @ starts[:, None, :, None])[..., 0]
+        if (np.abs(shifts).max(axis=1) <= 0.7 * last.sizes + last.floor).all():
+            values = last.curve.values.copy()
+            values[:, 1:] += shifts
+            values[0, 0] = y
+            yield last.curve.with_values(values)
+    rough = sketch(problem, Curve.constant(stops, y, periodic=False), 14)
+    if rough is not None:
+        rough.values[0, 0] = y
+        yield rough

@@ -1,4 +1,4 @@
-"""Iterative solvers for the stage equations `Z = A (L Z + g)` of large models.
+"""Iterative solvers for the stage equations `A⁻¹ Z = L Z + g` of large models.
 
 A is Butcher's matrix and acts across the nodes of a segment; L acts at each node. Arrays have the
 shape (segments, s, n, columns).
@@ -9,14 +9,15 @@ from collections.abc import Callable
 import numpy as np
 
 from kolmocli.arrays import Floats
+from kolmocli.periodic.joins import identity
 from kolmocli.periodic.radau import Scheme
 
-Slope = Callable[[Floats], Floats]
-Settled = Callable[[Floats, Floats], bool]  # from the last change and the value, at the last node
+Update = Callable[[Floats], Floats]
+Measure = Callable[[Floats, Floats], float]  # the relative size of a change to the end values
 Resolvent = Callable[[int, Floats], Floats]  # applies (1 − γ_j L)⁻¹ at node j
 
-PICARD_REACH = 7.0  # the largest rate × width at which fixed-point iteration is quick
-_MOST_ITERATIONS = 150
+_MOST_ITERATIONS = 300
+_PATIENCE = 12
 
 
 class NotConverging(Exception):
@@ -28,21 +29,49 @@ def across(matrix: Floats, values: Floats) -> Floats:
     return (matrix @ values.reshape(*values.shape[:2], -1)).reshape(values.shape)
 
 
-def by_picard(rule: Scheme, slope: Slope, guess: Floats, settled: Settled) -> Floats:
-    """Fixed-point iteration, for segments that are not stiff. `slope(Z)` is `L Z + g`."""
-    values = guess
+def damped_integral(rule: Scheme, shifts: Floats) -> Floats:
+    """`(A⁻¹ + σ)⁻¹` for each segment's shift σ.
+
+    The iteration `Z ← (A⁻¹ + σ)⁻¹ ((L + σ) Z + g)` needs only products with L. With σ in the middle
+    of L's decay rates it converges for far longer segments than Picard's, which is σ = 0.
+    """
+    inverse = np.linalg.inv(
+        rule.differentiate + shifts[:, None, None] * identity(len(rule.weights))
+    )
+    return inverse.astype(float, copy=False)
+
+
+def fixed_point(update: Update, values: Floats, measure: Measure, tolerance: float) -> Floats:
+    """Iterate until the change is below the tolerance, or is rounding noise."""
+    best = last = np.inf
+    wait = idle = 0
+    anchor = values
     for _ in range(_MOST_ITERATIONS):
-        last, values = values[:, -1], across(rule.integrate, slope(values))
-        if settled(values[:, -1] - last, values[:, -1]):
+        before, values = values, update(values)
+        if wait:
+            wait -= 1
+            continue
+        size = measure(values[:, -1] - before[:, -1], values[:, -1])
+        if size <= tolerance:
             return values
+        if size < best:
+            # Measuring costs as much as iterating on small matrices, so skip it while far off.
+            wait = int(
+                min(3.0, np.log(tolerance / size) / np.log(min(size / last, 0.5) + 0.02) / 2)
+            )
+            best, idle, anchor = size, 0, values
+        elif (idle := idle + 1) > _PATIENCE + values.shape[2] * (best > 1e-3):
+            if np.abs(values - anchor).max() < 1e-7 * np.abs(anchor).max():
+                return values
+            break
+        last = size
     raise NotConverging
 
 
 def sweep_matrix(rule: Scheme) -> Floats:
     """A lower triangular stand-in for A: Uᵀ, where Aᵀ = LU.
 
-    With it the sweeps of `by_sweeps` end after s steps in the stiff limit (Weiser's choice for
-    spectral deferred corrections). Its diagonal holds the γ_j of the resolvents.
+    With it the sweeps end after s steps in the stiff limit. Its diagonal holds the γ_j.
     """
     upper = rule.integrate.T.copy()
     for j in range(len(upper) - 1):
@@ -50,22 +79,17 @@ def sweep_matrix(rule: Scheme) -> Floats:
     return np.triu(upper).T
 
 
-def by_sweeps(
-    rule: Scheme, slope: Slope, resolvent: Resolvent, guess: Floats, settled: Settled
-) -> Floats:
-    """Deferred corrections, implicit node by node, for stiff segments."""
+def sweep(rule: Scheme, slope: Update, resolvent: Resolvent) -> Update:
+    """A deferred correction, implicit node by node, for stiff segments. `slope` is `L Z + g`."""
     lower = sweep_matrix(rule)
-    values = guess.copy()
-    for _ in range(_MOST_ITERATIONS):
-        defect = across(rule.integrate, slope(values)) - values
+
+    def update(values: Floats) -> Floats:
+        changes = across(rule.integrate, slope(values)) - values
         slopes = np.zeros_like(values)
-        largest = np.zeros_like(values[:, 0])
         for j, row in enumerate(lower):
-            known = defect[:, j] + np.tensordot(slopes[:, :j], row[:j], (1, 0))
-            change = resolvent(j, known)
-            slopes[:, j] = (change - known) / row[j]
-            values[:, j] += change
-            np.maximum(largest, np.abs(change), out=largest)
-        if settled(largest, values[:, -1]):
-            return values
-    raise NotConverging
+            known = changes[:, j] + np.tensordot(slopes[:, :j], row[:j], (1, 0))
+            changes[:, j] = resolvent(j, known)
+            slopes[:, j] = (changes[:, j] - known) / row[j]
+        return values + changes
+
+    return update

@@ -16,7 +16,7 @@ def identity(size: int) -> Floats:
 
 def _by_scan(transitions: Floats) -> bool:
     """For many small matrices, log K batched products beat K single ones."""
-    return len(transitions) > 6 and transitions.shape[1] <= 8
+    return len(transitions) > 6 and transitions.shape[1] <= 12
 
 
 def accumulate(transitions: Floats) -> Floats:
@@ -37,14 +37,30 @@ def accumulate(transitions: Floats) -> Floats:
 
 
 def carry_vectors(transitions: Floats, sources: Floats) -> tuple[Floats, Floats]:
-    """Run `v_(k+1) = Φ_k v_k + sources[k]` from zero. Returns `Φ(t_k, 0)` and v, for k = 0…K."""
-    count, size = sources.shape
-    affine = np.zeros((count, size + 1, size + 1))
+    """Run `v_(k+1) = Φ_k v_k + sources[k]` from zero, for several columns at once.
+
+    Returns `Φ(t_k, 0)` and v, for k = 0…K.
+    """
+    count, size, columns = sources.shape
+    affine = np.empty((count, size + columns, size + columns))
+    affine[:, size:] = identity(size + columns)[size:]
     affine[:, :size, :size] = transitions
-    affine[:, :size, size] = sources
-    affine[:, size, size] = 1.0
+    affine[:, :size, size:] = sources
     products = accumulate(affine)
-    return products[:, :size, :size], products[:, :size, size]
+    return products[:, :size, :size], products[:, :size, size:]
+
+
+def close(transitions: Floats, ends: Floats, scale: Floats, periodic: bool) -> Floats:
+    """The starts (K+1, n, columns) at which segments meet that reach `ends` from zero.
+
+    The first is zero, or else equal to the last. `scale` (n,) is the size of the states there.
+    """
+    cumulative, starts = carry_vectors(transitions, ends)
+    if not periodic:
+        return starts
+    rows = scale[:, None]
+    gap = (identity(len(scale)) - cumulative[-1]) / rows
+    return starts + cumulative @ np.linalg.solve(gap, starts[-1] / rows)  # type: ignore[no-any-return]
 
 
 def carry_covariances(transitions: Floats, sources: Floats) -> Floats:

@@ -8,7 +8,7 @@ from kolmocli.arrays import Floats
 from kolmocli.errors import TheoryError
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.field import Field
-from kolmocli.periodic.newton import Path
+from kolmocli.periodic.path import Path
 from kolmocli.periodic.scales import EPS
 
 _SAMPLES = np.linspace(0.0, 1.0, 65)

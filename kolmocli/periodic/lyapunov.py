@@ -9,22 +9,21 @@ from functools import cache
 import numpy as np
 
 from kolmocli.arrays import Bools, Floats, Ints
-from kolmocli.periodic.iteration import Resolvent, by_picard, by_sweeps, sweep_matrix
+from kolmocli.periodic import iteration
 from kolmocli.periodic.joins import identity
-from kolmocli.periodic.radau import scheme
-from kolmocli.periodic.stages import batches, solve_directly
+from kolmocli.periodic.stages import Batch, Stages, batches, solve_directly
 
-_ALWAYS_DIRECT = 5  # the direct system has s·n(n+1)/2 unknowns
-_DIRECT_IF_STIFF = 13
-_PICARD_REACH = 4.0  # Σ moves at twice the rates of C
+_ALWAYS_DIRECT = 4  # the direct system has s·n(n+1)/2 unknowns
+_DIRECT_IF_STIFF = 12
+_REACH = 18.0  # rate × width up to which the plain iteration is quick
 
 
 def cheapest_parts(rates: Floats, size: int) -> Floats:
     """Into how many parts to divide segments for speed: a few plain ones beat a stiff one."""
-    if size <= _ALWAYS_DIRECT:
+    if size <= _ALWAYS_DIRECT + 1:
         return np.ones(len(rates))
-    parts = np.where(rates <= _PICARD_REACH, 1.0, np.ceil(1.15 * rates / _PICARD_REACH))
-    return np.where(parts <= (size if size <= _DIRECT_IF_STIFF else 40), parts, 1.0)
+    parts = np.where(rates <= _REACH, 1.0, np.ceil(1.15 * rates / _REACH))
+    return np.where(parts <= (size if size <= _DIRECT_IF_STIFF else 30), parts, 1.0)
 
 
 @cache
@@ -44,77 +43,100 @@ def _packing(size: int) -> tuple[Ints, Ints, Floats]:
 class Segments:
     """The segments' equations, prepared to be run from several starting values.
 
-    `jacobian` and `diffusion` are (K, s, n, n); `scale` (K, n) is the size of each state's
-    standard deviation, which guides the pivoting.
+    `diffusion` is (K, s, n, n). The scale of `stages` is the size of each standard deviation.
     """
 
-    def __init__(self, jacobian: Floats, diffusion: Floats, rates: Floats, scale: Floats) -> None:
-        count, _, size, _ = jacobian.shape
-        self._jacobian, self._diffusion, self._scale = jacobian, diffusion, scale
-        self._plain: Bools = (rates <= _PICARD_REACH) & (size > _ALWAYS_DIRECT)
-        self._direct: Bools = ~self._plain & (size <= _DIRECT_IF_STIFF)
-        self.iterative = np.count_nonzero(self._direct) < count
-        self.pivots = np.count_nonzero(self._plain) < count
-        self._factorised = self._direct if self.iterative else slice(None)
-        if np.count_nonzero(self._direct):
-            self._factorise(self._factorised)
+    def __init__(self, stages: Stages, diffusion: Floats) -> None:
+        self._stages, self._diffusion = stages, diffusion
+        self._size = diffusion.shape[2]
+        self._plain: Bools = (stages.rates <= _REACH) & (self._size > _ALWAYS_DIRECT)
+        self._factorise()
 
-    def _factorise(self, chosen: Bools | slice) -> None:
-        jacobian, scale = self._jacobian[chosen], self._scale[chosen]
-        count, stages, size, _ = jacobian.shape
+    @property
+    def iterative(self) -> bool:
+        return not isinstance(self._direct, slice)
+
+    @property
+    def pivots(self) -> bool:
+        return bool(np.count_nonzero(self._plain) < len(self._plain))
+
+    def _factorise(self) -> None:
+        size, direct = self._size, ~self._plain & (self._size <= _DIRECT_IF_STIFF)
+        count = np.count_nonzero(direct)
+        self._direct: Bools | slice = slice(None) if count == len(direct) else direct
+        self._free: Floats | None = None
+        if not count:
+            return
+        jacobian, scale = self._stages.jacobian[self._direct], self._stages.scale[self._direct]
         pack, _, operator = _packing(size)
-        self._units = (scale[:, :, None] * scale[:, None]).reshape(count, -1)[:, pack]
+        self._units = (scale[:, :, None] * scale[:, None]).reshape(count, 1, -1).take(pack, 2)
         balanced = jacobian * (scale[:, None] / scale[:, :, None])[:, None]
-        drift = balanced.reshape(count * stages, -1).dot(operator)
-        drift = drift.reshape(count, stages, len(pack), len(pack))
-        source = (
-            self._diffusion[chosen].reshape(count, stages, -1)[..., pack] / self._units[:, None]
-        )
-        both = solve_directly(drift, np.concatenate((drift, source[..., None]), 3))
-        self._free, self._forced = both[..., :-1], both[..., -1]
+        drift = balanced.reshape(-1, size * size).dot(operator)
+        drift = drift.reshape(count, -1, len(pack), len(pack))
+        source = self._diffusion[self._direct].reshape(count, -1, size * size).take(pack, 2)
+        both = solve_directly(drift, np.concatenate((drift, (source / self._units)[..., None]), 3))
+        self._free = both[..., :-1].reshape(count, -1, len(pack))
+        self._forced = both[..., -1]
 
     def run(self, values: Floats, tolerance: float) -> None:
         """Fill `values[:, 1:]` from the starts `values[:, 0]`. What it holds is the first guess."""
-        stages, size = self._jacobian.shape[1:3]
-        if np.count_nonzero(self._direct):
-            pack, unpack, _ = _packing(size)
-            starts = values[self._factorised, 0].reshape(-1, size * size)[:, pack]
-            change = (self._free @ (starts / self._units)[:, None, :, None])[..., 0] + self._forced
-            packed = change * self._units[:, None] + starts[:, None]
-            values[self._factorised, 1:] = packed[..., unpack]
+        size = self._size
         if self.iterative:
-            for k in batches(self._plain, stages * size * size):
-                values[k, 1:] = self._iterate(k, values[k], tolerance, stiff=False)
-            for k in batches(~self._plain & ~self._direct, stages * size * size):
-                values[k, 1:] = self._iterate(k, values[k], max(tolerance, 1e-12), stiff=True)
+            numbers = self._diffusion[0].size
+            for k in batches(self._plain, numbers):
+                try:
+                    values[k, 1:] = self._iterate(k, values[k], tolerance, stiff=False)
+                except iteration.NotConverging:
+                    self._plain[k] = False
+                    self._factorise()
+            for k in batches(~self._plain & (size > _DIRECT_IF_STIFF), numbers):
+                values[k, 1:] = self._iterate(k, values[k], tolerance, stiff=True)
+        if self._free is not None:
+            pack, unpack, _ = _packing(size)
+            starts = values[self._direct, 0].reshape(-1, 1, size * size).take(pack, 2)
+            change = self._free @ (starts / self._units).swapaxes(1, 2)
+            packed = (change.reshape(self._forced.shape) + self._forced) * self._units + starts
+            values[self._direct, 1:] = packed.take(unpack, 2)
 
-    def _iterate(self, k: Ints | slice, values: Floats, tolerance: float, stiff: bool) -> Floats:
-        jacobian, start = self._jacobian[k], values[:, :1]
-        rule = scheme(jacobian.shape[1])
-        half = jacobian @ start
-        source = self._diffusion[k] + half + half.swapaxes(2, 3)
-        variance = np.abs(start[:, 0].diagonal(0, 1, 2))
-        least = (1e-3 * self._scale[k]) ** 2
+    def _iterate(self, k: Batch, values: Floats, tolerance: float, stiff: bool) -> Floats:
+        stages, start = self._stages, values[:, :1]
+        jacobian, rule = stages.jacobian[k], stages.rule
+        least = np.abs(start[:, 0].diagonal(0, 1, 2)) * 1e-4 + (1e-3 * stages.scale[k]) ** 2
 
-        def slope(increments: Floats) -> Floats:
-            product = jacobian @ increments
-            result: Floats = product + product.swapaxes(2, 3)
-            result += source
-            return result
+        def measure(change: Floats, end: Floats) -> float:
+            weights = (np.abs(end.diagonal(0, 1, 2)) + least) ** -0.5
+            return float((np.abs(change) * weights[:, :, None] * weights[:, None]).max())
 
-        def settled(change: Floats, end: Floats) -> bool:
-            deviation = np.sqrt(variance + np.abs(end.diagonal(0, 1, 2)) + least)
-            bound = (tolerance * deviation)[:, :, None] * deviation[:, None]
-            return not np.count_nonzero(np.abs(change) > bound)
+        if stiff:
 
-        guess = values[:, 1:] - start
-        if not stiff:
-            return start + by_picard(rule, slope, guess, settled)
-        resolvent = _resolvent(jacobian, self._scale[k], sweep_matrix(rule).diagonal())
-        return start + by_sweeps(rule, slope, resolvent, guess, settled)
+            def slope(increments: Floats) -> Floats:
+                product = jacobian @ (start + increments)
+                return product + product.swapaxes(2, 3) + self._diffusion[k]  # type: ignore[no-any-return]
+
+            steps = iteration.sweep_matrix(rule).diagonal()
+            sweep = iteration.sweep(rule, slope, _resolvent(jacobian, stages.scale[k], steps))
+            increments = iteration.fixed_point(
+                sweep,
+                values[:, 1:] - start,
+                lambda d, end: measure(d, end + start[:, 0]),
+                tolerance,
+            )
+            return start + increments
+        shifted, integral = stages.shifted[k], iteration.damped_integral(rule, 2 * stages.shifts[k])
+        half = iteration.across(0.5 * integral, self._diffusion[k])
+        if start.any():
+            half += (0.5 * integral @ rule.differentiate.sum(axis=1))[:, :, None, None] * start
+
+        def update(nodes: Floats) -> Floats:
+            product = iteration.across(integral, shifted @ nodes)
+            product += half
+            return product + product.swapaxes(2, 3)  # type: ignore[no-any-return]
+
+        guess = values[:, 1:] if start.any() else half + half.swapaxes(2, 3)
+        return iteration.fixed_point(update, guess, measure, tolerance)
 
 
-def _resolvent(jacobian: Floats, scale: Floats, steps: Floats) -> Resolvent:
+def _resolvent(jacobian: Floats, scale: Floats, steps: Floats) -> iteration.Resolvent:
     """Solves `X − γ_j (C_j X + X C_jᵀ) = R` through Schur forms (Bartels and Stewart)."""
     from scipy.linalg import schur
     from scipy.linalg.lapack import dtrsyl

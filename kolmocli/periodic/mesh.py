@@ -28,8 +28,8 @@ class Mesh:
         self.widths = edges[1:] - edges[:-1]
         left, width = edges[:-1, None], self.widths[:, None]
         self.times = left + width * rule.points[1:]
-        sides = (left + 0.5 * width).repeat(self.times.shape[1])
-        self.clock = field.clock(self.times.ravel(), sides)
+        self._sides = (left + 0.5 * width).repeat(self.times.shape[1])
+        self.clock = field.clock(self.times.ravel(), self._sides)
 
     def branches(self, nodes: Floats) -> Bools | None:
         """The side of each threshold of the state, at every node."""
@@ -38,7 +38,7 @@ class Mesh:
         sides = self.field.guards(self.clock, nodes.reshape(-1, nodes.shape[2])) > 0
         sides = np.ascontiguousarray(sides).reshape(*self.times.shape, -1)
         # A segment that ends on a kink takes the limit from within.
-        sides[:, -1] = sides[:, -2]
+        sides[:, -1] = sides[:, -min(2, sides.shape[1])]
         return sides.reshape(self.times.size, -1)
 
     def linearise(self, nodes: Floats) -> tuple[Floats, Floats]:
@@ -48,6 +48,16 @@ class Mesh:
         drift, jacobian = self.field.linearise(self.clock, flat, self.branches(nodes))
         width = self.widths[:, None, None]
         return drift.reshape(shape) * width, jacobian.reshape(*shape, -1) * width[..., None]
+
+    def drifts(self, nodes: Floats) -> Floats:
+        """The drift, times the width, for several sets of nodes (K, s, n, sets) at once."""
+        count, stages, size, sets = nodes.shape
+        clock = self.clock
+        if sets > 1:
+            clock = self.field.clock(self.times.repeat(sets), self._sides.repeat(sets))
+        drift = self.field.drift(clock, nodes.swapaxes(2, 3).reshape(-1, size))
+        drift = drift.reshape(count, stages, sets, size).swapaxes(2, 3)
+        return drift * self.widths[:, None, None, None]
 
     def diffusion(self, nodes: Floats) -> Floats:
         """`ε B Bᵀ` (K, s, n, n), times the segment's width."""

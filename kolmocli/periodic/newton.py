@@ -1,7 +1,6 @@
 """Newton's method on the collocation equations of all segments at once."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -9,149 +8,127 @@ from kolmocli.arrays import Floats
 from kolmocli.periodic import scales
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.iteration import NotConverging
-from kolmocli.periodic.joins import accumulate, carry_vectors, identity, reachable
+from kolmocli.periodic.joins import close, identity, reachable
 from kolmocli.periodic.mesh import Mesh
-from kolmocli.periodic.stages import ALWAYS_DIRECT, rates, sensitivities, solve_stages
+from kolmocli.periodic.path import Path
+from kolmocli.periodic.stages import Stages, finite, is_small
 
-_MOST_ITERATIONS = 25
 _COLLAPSE = 1e-5  # a state that one step shrinks by this factor is on its way to exactly zero
 _ROUNDING_STALL = 1e-6  # corrections below this that stop shrinking are rounding noise
 
 
-@dataclass(frozen=True, eq=False)
-class Path:
-    """A solution of `y' = F` on a mesh, with its linearisation at the last iterate but one."""
+@dataclass(frozen=True)
+class Goal:
+    """When to stop. `rtol` and `memory` say what counts as rounding noise (`scales.inflow`)."""
 
-    mesh: Mesh
-    curve: Curve
-    jacobian: Floats  # (K, s, n, n), times the segment's width
-    sensitivity: Floats  # (K, s, n, n): the transition from a segment's start to its nodes
-    sizes: Floats  # (K, n)
-    floor: Floats  # (K, n): the size below which rounding hides a state
-    remainder: float  # an estimate of the relative size of a further Newton step
-
-    @property
-    def nodes(self) -> Floats:
-        return self.curve.values[:, 1:]
-
-    @property
-    def start(self) -> Floats:
-        return self.curve.values[0, 0]  # type: ignore[no-any-return]
-
-    @property
-    def end(self) -> Floats:
-        return self.curve.values[-1, -1]  # type: ignore[no-any-return]
-
-    @property
-    def transitions(self) -> Floats:
-        return self.sensitivity[:, -1]
-
-    @cached_property
-    def scale(self) -> Floats:
-        return scales.pivot_scale(self.sizes)
-
-    @cached_property
-    def cumulative(self) -> Floats:
-        """`Φ(t_k, t_0)` for k = 0…K."""
-        return accumulate(self.transitions)
-
-    @cached_property
-    def rates(self) -> Floats:
-        """Each segment's fastest rate times its width."""
-        return rates(self.jacobian)
-
-    @cached_property
-    def multipliers(self) -> np.ndarray[tuple[int], np.dtype[np.complex128]]:
-        """The eigenvalues of the whole transition. Only the large ones are accurate."""
-        whole = self.cumulative[-1]
-        if not np.isfinite(whole).all():
-            return np.array([np.inf + 0j])
-        return np.linalg.eigvals(whole).astype(complex)
-
-    @cached_property
-    def radius(self) -> float:
-        """The largest modulus of a multiplier."""
-        return float(np.abs(self.multipliers).max())
+    tolerance: float  # for the estimated remainder
+    rtol: float
+    memory: float
+    iterations: int = 25
+    cautious: bool = False  # hold each step to a few times the value itself, and keep its sign
 
 
-def join(transitions: Floats, ends: Floats, scale: Floats, periodic: bool) -> Floats:
-    """The starts (K+1, n) that make segments with these zero-start `ends` (K, n) meet."""
-    cumulative, starts = carry_vectors(transitions, ends)
-    if not periodic:
-        return starts
-    gap = (identity(len(scale)) - cumulative[-1]) / scale[:, None]
-    return starts + cumulative @ np.linalg.solve(gap, starts[-1] / scale)  # type: ignore[no-any-return]
-
-
-def newton(mesh: Mesh, guess: Curve, tolerance: float, memory: float, rtol: float) -> Path | None:
-    """Iterate until the estimated remainder is below `tolerance`; None if it does not converge.
-
-    A periodic guess is closed on itself; any other keeps its first value. `memory` and `rtol` set
-    the size below which a state counts as rounding noise (see `scales.inflow`).
-    """
+def newton(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
+    """A periodic guess is closed on itself; any other keeps its first value. None on failure."""
     try:
-        return _iterate(mesh, guess, tolerance, memory, rtol)
+        return _iterate(mesh, guess, goal)
     except (np.linalg.LinAlgError, NotConverging):
         return None
 
 
-def _iterate(mesh: Mesh, guess: Curve, tolerance: float, memory: float, rtol: float) -> Path | None:
+class _Steps:
+    """Newton steps. A large model keeps its Jacobian and transitions until told to `forget`."""
+
+    def __init__(self, mesh: Mesh, values: Floats, periodic: bool) -> None:
+        self.mesh, self.values, self.periodic = mesh, values, periodic
+        self.size = values.shape[2]
+        self.exact = is_small(self.size, values.shape[1] - 1)
+        self.fresh, self.accuracy = True, 1e-3
+
+    def forget(self, sharpen: bool) -> None:
+        self.fresh = True
+        if sharpen:
+            self.accuracy = max(1e-12, 1e-3 * self.accuracy)
+
+    def take(self, sizes: Floats) -> Floats:
+        mesh, size, nodes = self.mesh, self.size, self.values[:, 1:]
+        if self.exact or self.fresh:
+            drift, jacobian = mesh.linearise(nodes)
+            self.stages = Stages(finite(jacobian), scales.pivot_scale(sizes))
+        else:
+            drift = mesh.drifts(nodes[..., None])[..., 0]
+        stages = self.stages
+        residual = (drift - mesh.rule.differentiate @ (nodes - self.values[:, :1]))[..., None]
+        if self.exact:
+            both = stages.solve(np.concatenate((stages.jacobian, residual), 3), 0.0)
+            self.sensitivity, step = both[..., :size] + identity(size), both[..., size:]
+        else:
+            if self.fresh:
+                self.sensitivity, self.fresh = stages.sensitivities(self.accuracy), False
+            step = stages.solve(residual, self.accuracy)
+        if self.periodic or len(step) > 1:
+            starts = close(self.sensitivity[:, -1], step[:, -1], stages.scale[0], self.periodic)
+            step = step + self.sensitivity @ starts[:-1, None]
+        if np.count_nonzero(sizes) < sizes.size:
+            # Pivoting must not leak rounding errors into a state that nothing drives.
+            driven = reachable(stages.jacobian.any(axis=(0, 1)), residual.any(axis=(0, 1, 3)))
+            step[:, :, ~driven] = 0.0
+        return step[..., 0]
+
+
+def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
     values, periodic, logs = guess.values.copy(), guess.periodic, mesh.field.logs
-    nodes, size = values[:, 1:], values.shape[2]
+    nodes, steps = values[:, 1:], _Steps(mesh, values, periodic)
     sizes = reference = scales.magnitudes(values, logs)
-    sensitivity, floor = None, None
+    floor = np.zeros_like(sizes)
     progress = correction = np.inf
     setbacks = 0
-    for iteration in range(_MOST_ITERATIONS):
-        values[1:, 0] = values[:-1, -1]
-        if periodic:
-            values[0, 0] = values[-1, -1]
-        drift, jacobian = mesh.linearise(nodes)
-        if not np.isfinite(jacobian.sum()):
-            # An infinite slope, as of sqrt(x) at 0, need not stop a flow that leaves that point.
-            jacobian[~np.isfinite(jacobian)] = 0.0
-        residual = (drift - mesh.rule.differentiate @ (nodes - values[:, :1]))[..., None]
-        scale = scales.pivot_scale(sizes)
-        if size <= ALWAYS_DIRECT:
-            both = solve_stages(jacobian, np.concatenate((jacobian, residual), 3), scale, 0.0)
-            sensitivity, step = both[..., :size] + identity(size), both[..., size]
-        else:
-            if sensitivity is None:
-                sensitivity = sensitivities(jacobian, scale, 1e-3)
-            step = solve_stages(jacobian, residual, scale, 1e-4)[..., 0]
-        if periodic or len(step) > 1:
-            starts = join(sensitivity[:, -1], step[:, -1], scale[0], periodic)
-            step = step + (sensitivity @ starts[:-1, None, :, None])[..., 0]
-        if not sizes.all():
-            # Pivoting must not leak rounding errors into a state that nothing drives.
-            driven = reachable(jacobian.any(axis=(0, 1)), residual.any(axis=(0, 1, 3)))
-            step[..., ~driven] = 0.0
-        nodes += step
+    _link(values, periodic)
+    for iteration in range(goal.iterations):
+        step = steps.take(sizes)
+        nodes += _limited(step, nodes, mesh) if goal.cautious else step
         change = np.abs(step).max(axis=1)
         before, sizes = sizes, scales.magnitudes(nodes if periodic else values, logs)
         if periodic and np.count_nonzero(shrunk := sizes < _COLLAPSE * before):
             gone = shrunk.all(axis=0)
             nodes[..., gone] = sizes[:, gone] = 0.0
-        if floor is None or iteration < 2 or correction > 0.1:
+        _link(values, periodic)
+        if correction > 0.3:
             reference = np.maximum(reference, sizes)
-            inflow = scales.inflow(jacobian[:, -1], sizes, memory / mesh.widths)
-            floor = scales.rounding_share(rtol) * inflow + scales.TINY
+            inflow = scales.inflow(steps.stages.jacobian[:, -1], sizes, goal.memory / mesh.widths)
+            floor = scales.rounding_share(goal.rtol) * inflow + scales.TINY
         last_correction, correction = correction, float((change / (sizes + floor)).max())
         if not correction < np.inf:
             return None
-        rate = min(1.0, correction / last_correction) if iteration else 1.0
-        remainder = correction * rate if last_correction < 0.5 else correction
+        rate = min(1.0, correction / last_correction) if last_correction < 0.5 else 1.0
         stalled = rate > 0.5 and last_correction < _ROUNDING_STALL
-        if stalled or (remainder <= tolerance and correction <= 1e4 * tolerance):
-            values[1:, 0] = values[:-1, -1]
-            if periodic:
-                values[0, 0] = values[-1, -1]
+        stalled &= steps.exact or steps.accuracy < 1e-10
+        if stalled or correction * rate <= goal.tolerance:
             curve = Curve(mesh.edges, values, periodic)
-            return Path(mesh, curve, jacobian, sensitivity, sizes, floor, remainder)
-        last_progress, progress = progress, float((change / (reference + floor)).max())
-        setbacks += progress > 0.9 * last_progress and progress > _ROUNDING_STALL
-        if setbacks > 2 or progress > 50:
-            return None
-        if progress > 0.3 * last_progress or progress > 0.5:
-            sensitivity = None
+            linear, sharp = (steps.stages, steps.sensitivity), steps.exact and correction < 1e-12
+            return Path(mesh, curve, *linear, sizes, floor, correction * rate, sharp)
+        if rate > 0.05:
+            last_progress, progress = progress, float((change / (reference + floor)).max())
+            setbacks += progress > 0.9 * last_progress and progress > _ROUNDING_STALL
+            if not goal.cautious and (setbacks > 2 or progress > 50):
+                return None
+            if progress > 0.2 or (iteration and rate > 0.2):
+                steps.forget(sharpen=correction < 1e-2)
     return None
+
+
+def _link(values: Floats, periodic: bool) -> None:
+    """Each segment starts where the one before it ends."""
+    values[1:, 0] = values[:-1, -1]
+    if periodic:
+        values[0, 0] = values[-1, -1]
+
+
+def _limited(step: Floats, nodes: Floats, mesh: Mesh) -> Floats:
+    logs = mesh.field.logs
+    positive = ~logs & (nodes.min(axis=(0, 1)) > 0)
+    extent = np.abs(nodes).max(axis=(0, 1))
+    up = np.where(
+        positive, 2 * nodes, np.where(logs, 1.2, np.where(extent > 0, 2 * extent, np.inf))
+    )
+    return np.clip(step, np.where(positive, -0.7 * nodes, -up), up)

@@ -46,8 +46,10 @@ def _gauss(diagonal: Floats, beside: Floats) -> tuple[Floats, Floats]:
 def scheme(stages: int = STAGES) -> Scheme:
     """The scheme with this many stages. Its order is 2s − 1 at the ends and s + 1 within."""
     k = np.arange(stages - 1.0)
-    inner, _ = _gauss(-1 / ((2 * k + 1) * (2 * k + 3)), (np.sqrt(k * (k + 1)) / (2 * k + 1))[1:])
-    nodes = np.append(inner, 1.0)
+    nodes = np.ones(stages)
+    if stages > 1:
+        beside = np.sqrt(k * (k + 1)) / (2 * k + 1)
+        nodes[:-1], _ = _gauss(-1 / ((2 * k + 1) * (2 * k + 3)), beside[1:])
     k = np.arange(1.0, stages)
     abscissae, weights = _gauss(np.zeros(stages), k / np.sqrt(4 * k * k - 1))
     samples = _chebyshev(np.outer(nodes, abscissae).ravel(), stages).reshape(stages, stages, -1)

@@ -8,14 +8,14 @@ import numpy as np
 from kolmocli.arrays import Bools, Floats
 from kolmocli.errors import Notice
 from kolmocli.periodic import kinks, refusals
-from kolmocli.periodic.adaptive import Problem, settle
+from kolmocli.periodic.adaptive import Problem, settle, sketch
 from kolmocli.periodic.basin import attracts
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.floquet import leading_exponent
 from kolmocli.periodic.flow import FLOW_RTOL, Stalled, advance
 from kolmocli.periodic.mesh import divide, tile
-from kolmocli.periodic.newton import Path
-from kolmocli.periodic.stages import ALWAYS_DIRECT
+from kolmocli.periodic.path import Path
+from kolmocli.periodic.stages import is_small
 from kolmocli.periodic.stride import Stride, distance, point_scale, stride
 from kolmocli.system import System
 
@@ -43,7 +43,7 @@ def periodic_problem(system: System, rtol: float, cycles: int) -> tuple[Problem,
     edges, corners = tile(system.edges, cycles), np.zeros(0)
     if len(system.switches) or len(system.edges) > 2:
         corners = tile(np.concatenate(([0.0], system.switches, [system.period])), cycles)
-    fewest = (4 if system.size <= ALWAYS_DIRECT else 2) * cycles
+    fewest = (4 if is_small(system.size) else 2) * cycles
     parts = np.ceil((edges[1:] - edges[:-1]) * (0.9 * fewest / edges[-1]))
     return Problem(system, rtol, corners, edges[-1]), divide(edges, parts.astype(np.intp))
 
@@ -55,7 +55,17 @@ def is_stable(orbit: Path) -> bool:
 def find_orbit(system: System, rtol: float, start: Floats) -> tuple[Problem, Path, list[Notice]]:
     """Newton's method from the start values if they are close enough, else the flow first."""
     problem, edges = periodic_problem(system, rtol, system.model.cycles)
-    orbit = settle(problem, Curve.constant(edges, start), passes=12, most=60 * len(edges))
+    guess: Curve | None = Curve.constant(edges, start)
+    orbit = None
+    if is_small(system.size):
+        orbit = settle(problem, Curve.constant(edges, start), passes=12, most=60 * len(edges))
+    else:
+        guess = sketch(problem, Curve.constant(edges, start), 5)
+    if orbit is None and (guess is None or is_small(system.size)):
+        guess = sketch(problem, Curve.constant(edges, start, periodic=False), 14)
+        guess = guess and sketch(problem, replace(guess, periodic=True), 10)
+    if orbit is None and guess is not None:
+        orbit = settle(problem, guess, passes=12, most=60 * len(edges))
     if orbit is not None and is_stable(orbit) and attracts(orbit, start):
         return problem, orbit, []
     return problem, *_Search(system, problem, edges, orbit).run(start)
@@ -73,6 +83,7 @@ class _Search:
         self.tried: dict[int, float] = {}  # by cycle length, how well it closed at the last try
         self.gaps: list[float] = []  # the flow's distance from a stable `orbit`, step by step
         self.growths: list[float] = []
+        self.visited: list[Floats] = []
         self.tangent = np.cos(np.arange(system.size))
 
     def run(self, start: Floats) -> tuple[Path, list[Notice]]:
@@ -88,11 +99,13 @@ class _Search:
                     return self.orbit, []
                 self.gaps.append(distance(self.orbit, path.end - self.orbit.start))
             self._refuse_if_decided(start, path, closure)
+            self.visited.append(path.end)
             work += len(path.sizes)
             if work > _MOST_SEGMENTS + 50 * len(self.edges):
                 break
             taken, path, doublings = self._stride(path, doublings, longest)
-            longest = max(0.5, 2 * distance(taken.path, taken.move))
+            length = distance(taken.path, taken.move)
+            longest = max(0.5, 3 * length * (1 + length))
         late, middle = self.gaps[-(len(self.gaps) // 4) :], self.gaps[len(self.gaps) // 4 :]
         if self.orbit is not None and len(self.gaps) > 20 and max(late) < 0.8 * max(middle):
             return self.orbit, [BASIN_UNCERTAIN]
@@ -221,10 +234,8 @@ class _Search:
             raise Dying(dying)
         for factor in sorted({2, *self.tried} - {1}):
             self._refuse_cycle(factor, path.end, attracting=False)
-        travelled = np.abs(path.end - start)
-        if (travelled > 100 * np.abs(path.end - path.start)).any() and (
-            np.abs(path.end) > 1e3 * (np.abs(start) + np.ptp(path.curve.values, axis=(0, 1)))
-        ).any():
+        peaks = np.abs(self.visited[len(self.visited) // 2 :])
+        if ((np.diff(peaks, axis=0) > 0).all(axis=0) & (peaks[-1] > 1.5 * peaks[0])).any():
             self._refuse_unstable(" The flow from the start values grows without bound.")
             raise refusals.unbounded(system, path.end, start, "")
         growth = float(np.mean(self.growths[len(self.growths) // 3 :] or [0.0]))

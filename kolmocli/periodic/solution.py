@@ -1,6 +1,6 @@
 """The solved periodic law, and what can be derived from it on demand."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,11 +13,9 @@ from kolmocli.periodic.accuracy import Resolved
 from kolmocli.periodic.correction import mean_correction
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.floquet import floquet_exponents, leading_exponent
-from kolmocli.periodic.mesh import Mesh
 from kolmocli.periodic.moments import Moments, to_moments
-from kolmocli.periodic.newton import Path
 from kolmocli.periodic.period_map import PeriodMap
-from kolmocli.periodic.steady import modes_at
+from kolmocli.periodic.steady import modes_at, resting_path
 from kolmocli.periodic.stein import SolverReport
 from kolmocli.system import System
 
@@ -84,10 +82,12 @@ class Solution:
         if self.system.autonomous:
             ratio = self.system.span / path.mesh.edges[-1]
             doublings = max(0, int(np.ceil(np.log2(ratio))))
-            path = _rescaled(path, ratio / 2**doublings)
+            path = resting_path(self.system, path, path.mesh.edges * (ratio / 2**doublings))
         deviations = self.resolved.spread.deviations[0, 0]
         with np.errstate(all="ignore"):
-            result = period_map.period_map(path, deviations, self.error_estimate)
+            result = period_map.period_map(
+                path, self.covariance.values[0, 0], deviations, self.error_estimate
+            )
             return period_map.stretch(result, doublings) if doublings else result
 
     def moments(self, times: ArrayLike, variances_only: bool = False) -> Moments:
@@ -109,11 +109,3 @@ class Solution:
         if self.system.autonomous:
             return Curve.constant(np.array([0.0, self.system.span]), curve.values[0, 0])
         return curve
-
-
-def _rescaled(path: Path, factor: float) -> Path:
-    """An equilibrium's path over a shorter span. Its transitions are left for the caller."""
-    edges = factor * path.mesh.edges
-    mesh = Mesh(path.mesh.field, edges, path.mesh.rule)
-    curve = Curve(edges, path.curve.values)
-    return replace(path, mesh=mesh, curve=curve, jacobian=factor * path.jacobian)

@@ -2,67 +2,79 @@
 
 import numpy as np
 
-from kolmocli.arrays import Bools
+from kolmocli.arrays import Bools, Floats
 from kolmocli.errors import Notice
 from kolmocli.periodic import refusals
 from kolmocli.periodic.accuracy import Resolved, Undefined, resolve, rounding_error
-from kolmocli.periodic.newton import Path
+from kolmocli.periodic.path import Path
 from kolmocli.periodic.regime import least_repeat
 from kolmocli.periodic.scales import EPS
 from kolmocli.periodic.solution import Solution
 from kolmocli.periodic.starting import Found, from_neighbour, from_start_values
-from kolmocli.periodic.stein import apply_solver, check_solver
+from kolmocli.periodic.stationary import resolve_equilibrium
+from kolmocli.periodic.stein import apply_solver, check_solver, is_canonical
 from kolmocli.periodic.tolerance import check_rtol, judge_estimate, refuse_underflow
 from kolmocli.spec.model import Model
 from kolmocli.system import System, build
 
 
-def solve(
-    model: Model, *, rtol: float = 1e-8, solver: str = "auto", guess: Solution | None = None
-) -> Solution:
+def solve(model: Model, *, rtol: float = 1e-8, solver: str = "auto") -> Solution:
     """The periodic orbit `y*` and covariance Σ, each entry to `rtol` of its own scale.
 
-    The orbit is the one that the flow from the start values reaches or, given a `guess` for nearby
-    settings, that solution's continuation as long as it is stable.
+    The orbit is the one that the flow from the start values reaches.
     """
+    system = _system(model, rtol, solver, None)
+    with np.errstate(all="ignore"):
+        return _finish(system, from_start_values(system, rtol), rtol, solver)
+
+
+def follow(
+    model: Model, guess: Solution, *, rtol: float = 1e-8, solver: str = "auto"
+) -> Solution | None:
+    """The continuation of a solution for nearby settings; None if it is lost or not stable."""
+    typical = _typical(guess.system, guess.resolved.path) if guess.system.laws else None
+    system = _system(model, rtol, solver, typical)
+    with np.errstate(all="ignore"):
+        found = from_neighbour(system, rtol, guess)
+        return found and _finish(system, found, rtol, solver)
+
+
+def _system(model: Model, rtol: float, solver: str, typical: Floats | None) -> System:
     check_rtol(rtol)
     check_solver(solver)
-    with np.errstate(all="ignore"):
-        system, (problem, orbit, notices) = _regime(model, rtol, guess)
-        refuse_underflow(system, orbit.curve)
-        try:
-            resolved = resolve(problem, orbit)
-        except Undefined as place:
-            raise refusals.undefined(system, place.time, place.y) from None
-        report, disagreements = apply_solver(resolved, solver, rtol)
-        estimate = _estimate(resolved)
-        notices += [*disagreements, *judge_estimate(estimate, rtol)]
-        notices += _remarks(system, resolved.path)
-    if report.name == "canonical":
-        estimate = max(estimate, report.disagreement or 0.0)
-    return Solution(system, resolved, rtol, estimate, report, tuple(notices))
-
-
-def _regime(model: Model, rtol: float, guess: Solution | None) -> tuple[System, Found]:
-    """A conservation law is solved for the state that is largest on the orbit, not at the start.
-
-    A small state would drown in the subtraction, and the choice must not depend on the start.
-    """
-    typical = None
-    if guess is not None and guess.system.laws:
-        typical = np.abs(guess.system.natural(guess.orbit.average()[None])[0])
     system = build(model, typical=typical)
     if system.leaks:
         raise refusals.leak(system)
-    found = None if guess is None else from_neighbour(system, rtol, guess)
-    found = found or from_start_values(system, rtol)
+    return system
+
+
+def _typical(system: System, orbit: Path) -> Floats:
+    return np.abs(system.natural(orbit.curve.average()[None])[0])  # type: ignore[no-any-return]
+
+
+def _finish(system: System, found: Found, rtol: float, solver: str) -> Solution:
     if system.laws:
-        curve = found[1].curve
-        better = build(model, typical=np.abs(system.natural(curve.average()[None])[0]))
+        # A law is solved for the state that is largest on the orbit. A small one would drown in
+        # the subtraction, and the choice must not depend on the start.
+        better = build(system.model, typical=_typical(system, found[1]))
         if better.names != system.names:
-            values = system.natural(curve.values[0, :1])
-            return better, from_start_values(better, rtol, better.working(values)[0])
-    return system, found
+            start = better.working(system.natural(found[1].start[None]))[0]
+            system, found = better, from_start_values(better, rtol, start)
+    problem, orbit, notices = found
+    refuse_underflow(system, orbit.curve)
+    try:
+        if system.autonomous:
+            resolved = resolve_equilibrium(problem, orbit)
+        else:
+            resolved = resolve(problem, orbit, sharp=is_canonical(solver, system.size))
+    except Undefined as place:
+        raise refusals.undefined(system, place.time, place.y) from None
+    report, disagreements = apply_solver(resolved, solver, rtol)
+    estimate = _estimate(resolved)
+    notices += [*disagreements, *judge_estimate(estimate, rtol), *_remarks(system, resolved.path)]
+    if report.name == "canonical":
+        estimate = max(estimate, report.disagreement or 0.0)
+    return Solution(system, resolved, rtol, estimate, report, tuple(notices))
 
 
 def _estimate(resolved: Resolved) -> float:

@@ -3,19 +3,33 @@
 Time is in units of the segment's width, so `jacobian` is C times that width.
 """
 
+import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from kolmocli.arrays import Bools, Floats, Ints
-from kolmocli.periodic.iteration import PICARD_REACH, by_picard, by_sweeps, sweep_matrix
+from kolmocli.periodic import iteration
 from kolmocli.periodic.joins import identity
-from kolmocli.periodic.radau import Scheme, scheme
+from kolmocli.periodic.radau import scheme
 
-ALWAYS_DIRECT = 5  # states up to which factorising the whole stage system is the fastest way
-_DIRECT_IF_STIFF = 30
+Batch = Ints | slice
+
+_ALWAYS_DIRECT = 60  # unknowns in a segment up to which factorising is the fastest way
+_DIRECT_IF_STIFF = 400
+_REACH_PER_STAGE = 2.5  # rate × width up to which the plain iteration is quick
 _BATCH_NUMBERS = 60_000  # in one array of a batch of segments, so that it stays in the cache
+
+
+def is_small(size: int, stages: int = len(scheme().weights)) -> bool:
+    """Whether stage equations are solved by factorisation, and so exactly."""
+    return size * stages <= _ALWAYS_DIRECT
+
+
+def finite(jacobian: Floats) -> Floats:
+    """An infinite slope, as of sqrt(x) at 0, need not stop a flow that leaves that point."""
+    return jacobian if math.isfinite(jacobian.sum()) else np.where(np.isfinite(jacobian), jacobian, 0.0)
 
 
 def rates(jacobian: Floats) -> Floats:
@@ -25,20 +39,20 @@ def rates(jacobian: Floats) -> Floats:
     the states' units leaves alone.
     """
     size = jacobian.shape[-1]
-    bound = np.abs(jacobian[:, :: max(1, (jacobian.shape[1] - 1) // 2)]).max(axis=1)
     if size == 1:
         return np.abs(jacobian).max(axis=1)[:, 0, 0]  # type: ignore[no-any-return]
+    bound = np.abs(jacobian[:, :: max(1, (jacobian.shape[1] - 1) // 2)]).max(axis=1)
     shift = 0.25 + 0.25 * bound.diagonal(0, 1, 2).max(axis=1)
     power = bound / shift[:, None, None] + identity(size)
     for _ in range(3):
         power = power @ power
-    trace = np.einsum("kij,kji->k", power, power)
+    trace = (power * power.swapaxes(1, 2)).sum(axis=(1, 2))
     return (trace ** (1 / 16) - 1) * shift  # type: ignore[no-any-return]
 
 
-def batches(chosen: Bools, numbers: int) -> Iterator[Ints | slice]:
+def batches(chosen: Bools, numbers: int) -> Iterator[Batch]:
     """The chosen segments, in groups of bounded size if each takes `numbers` of memory."""
-    indices = np.flatnonzero(chosen)
+    indices = chosen.nonzero()[0]
     step = max(1, _BATCH_NUMBERS // numbers)
     for begin in range(0, len(indices), step):
         group = indices[begin : begin + step]
@@ -47,80 +61,126 @@ def batches(chosen: Bools, numbers: int) -> Iterator[Ints | slice]:
 
 
 @cache
-def _layout(stages: int, size: int) -> tuple[Floats, Ints]:
-    """`A⁻¹ ⊗ I`, flat, and the places of its diagonal blocks."""
+def _layout(stages: int, size: int) -> tuple[Floats, Ints, Floats]:
+    """`A⁻¹ ⊗ I`, flat, with the places and the values of its diagonal blocks."""
+    base = np.kron(scheme(stages).differentiate, np.eye(size)).ravel()
     blocks = np.flatnonzero(np.kron(np.eye(stages), np.ones((size, size))))
-    return np.kron(scheme(stages).differentiate, np.eye(size)).ravel(), blocks
+    return base, blocks, base[blocks]
 
 
 def solve_directly(jacobian: Floats, forcing: Floats) -> Floats:
     """Solve `(A⁻¹ ⊗ I − diag C) Z = g` by LU. The states should be scaled to a similar size."""
     count, stages, size, columns = forcing.shape
     order = stages * size
-    step = max(1, 8 * _BATCH_NUMBERS // order**2)
+    step = max(1, _BATCH_NUMBERS // order**2)
     if count > step:
         pieces = [slice(k, k + step) for k in range(0, count, step)]
         return np.concatenate([solve_directly(jacobian[k], forcing[k]) for k in pieces])
-    base, blocks = _layout(stages, size)
+    base, blocks, diagonal = _layout(stages, size)
     matrix = np.empty((count, order * order))
     matrix[:] = base
-    matrix[:, blocks] = base[blocks] - jacobian.reshape(count, -1)
+    matrix[:, blocks] = diagonal - jacobian.reshape(count, -1)
     solution = np.linalg.solve(
         matrix.reshape(count, order, order), forcing.reshape(count, order, columns)
     )
     return solution.reshape(forcing.shape)  # type: ignore[return-value]
 
 
-def solve_stages(jacobian: Floats, forcing: Floats, scale: Floats, tolerance: float) -> Floats:
-    """Z (K, s, n, columns) for C (K, s, n, n) and g (K, s, n, columns).
+class Stages:
+    """The problem for one Jacobian (K, s, n, n). `scale` (K, n) holds the size of each state."""
 
-    `scale` (K, n) holds the size of each state. An iterative solve stops when every column has
-    settled to `tolerance` of its largest scaled entry.
-    """
-    _, stages, size, columns = forcing.shape
-    rows = scale[:, None, :, None]
-    if size <= ALWAYS_DIRECT:
-        return solve_directly(jacobian * (scale[:, None, None] / rows), forcing / rows) * rows
-    result = np.empty(forcing.shape)
-    stiff = ~(rates(jacobian) <= PICARD_REACH)
-    for k in batches(~stiff, stages * size * columns):
-        result[k] = _iterate(jacobian[k], forcing[k], scale[k], tolerance, stiff=False)
-    for k in batches(stiff, stages * size * size):
-        if size <= _DIRECT_IF_STIFF:
-            balanced = jacobian[k] * (scale[k][:, None, None] / rows[k])
-            result[k] = solve_directly(balanced, forcing[k] / rows[k]) * rows[k]
-        else:
-            result[k] = _iterate(jacobian[k], forcing[k], scale[k], tolerance, stiff=True)
-    return result
+    def __init__(self, jacobian: Floats, scale: Floats, known_rates: Floats | None = None) -> None:
+        self.jacobian, self.scale = jacobian, scale
+        if known_rates is not None:
+            self.rates = known_rates
+        self.rule = scheme(jacobian.shape[1])
+        self.exact = is_small(jacobian.shape[2], jacobian.shape[1])
+
+    @cached_property
+    def finite(jacobian: Floats) -> Floats:
+    """An infinite slope, as of sqrt(x) at 0, need not stop a flow that leaves that point."""
+    return jacobian if math.isfinite(jacobian.sum()) else np.where(np.isfinite(jacobian), jacobian, 0.0)
 
 
-def _iterate(
-    jacobian: Floats, forcing: Floats, scale: Floats, tolerance: float, stiff: bool
-) -> Floats:
-    rule: Scheme = scheme(forcing.shape[1])
-    weights = 1 / scale[:, :, None]
-    largest = np.zeros((len(forcing), forcing.shape[3]))
+def rates(self) -> Floats:
+        """Each segment's fastest rate times its width."""
+        return rates(self.jacobian)
 
-    def slope(values: Floats) -> Floats:
-        result: Floats = jacobian @ values
-        result += forcing
+    @cached_property
+    def shifts(self) -> Floats:
+        """The middle of each segment's decay rates."""
+        decay = -self.jacobian.diagonal(0, 2, 3).mean(axis=(1, 2))
+        return np.maximum(decay, np.minimum(0.45 * self.rates, 3 * decay)).clip(0)  # type: ignore[no-any-return]
+
+    @cached_property
+    def shifted(self) -> Floats:
+        """`C + σ`."""
+        result = self.jacobian.copy()
+        np.einsum("ksii->ksi", result)[...] += self.shifts[:, None, None]
         return result
 
-    def settled(change: Floats, value: Floats) -> bool:
-        np.maximum(largest, (np.abs(value) * weights).max(axis=1), out=largest)
-        return not np.count_nonzero((np.abs(change) * weights).max(axis=1) > tolerance * largest)
+    @cached_property
+    def _integrals(self) -> Floats:
+        return iteration.damped_integral(self.rule, self.shifts)
 
-    if not stiff:
-        first = (rule.integrate @ forcing.reshape(*forcing.shape[:2], -1)).reshape(forcing.shape)
-        return by_picard(rule, slope, first, settled)
-    steps = sweep_matrix(rule).diagonal()[:, None, None]
-    inverses = np.linalg.inv(identity(jacobian.shape[-1]) - steps * jacobian)
-    tolerance = max(tolerance, 1e-12)
-    return by_sweeps(rule, slope, lambda j, v: inverses[:, j] @ v, np.zeros(forcing.shape), settled)
+    def solve(self, forcing: Floats, tolerance: float) -> Floats:
+        """Z for g (K, s, n, columns), each column to `tolerance` of its largest scaled entry."""
+        if self.exact:
+            return self._factorise(slice(None), forcing)
+        _, stages, size, columns = forcing.shape
+        result = np.empty(forcing.shape)
+        stiff = ~(self.rates <= _REACH_PER_STAGE * stages)
+        for k in batches(~stiff, stages * size * columns):
+            try:
+                result[k] = self._iterate(k, forcing[k], tolerance)
+            except iteration.NotConverging:
+                stiff[k] = True
+        for k in batches(stiff, stages * size * size):
+            if size * stages <= _DIRECT_IF_STIFF:
+                result[k] = self._factorise(k, forcing[k])
+            else:
+                result[k] = self._sweep(k, forcing[k], tolerance)
+        return result
 
+    def sensitivities(self, tolerance: float) -> Floats:
+        """The transition (K, s, n, n) from each segment's start to each of its nodes."""
+        result = self.solve(self.jacobian, tolerance)
+        np.einsum("ksii->ksi", result)[...] += 1.0
+        return result
 
-def sensitivities(jacobian: Floats, scale: Floats, tolerance: float) -> Floats:
-    """The transition (K, s, n, n) from each segment's start to each of its nodes."""
-    result = solve_stages(jacobian, jacobian, scale, tolerance)
-    result += identity(jacobian.shape[-1])
-    return result
+    def _factorise(self, k: Batch, forcing: Floats) -> Floats:
+        scale = self.scale[k]
+        rows = scale[:, None, :, None]
+        balanced = self.jacobian[k] * (scale[:, None, None] / rows)
+        return solve_directly(balanced, forcing / rows) * rows
+
+    def _iterate(self, k: Batch, forcing: Floats, tolerance: float) -> Floats:
+        shifted, integral = self.shifted[k], self._integrals[k]
+
+        def update(values: Floats) -> Floats:
+            slope = shifted @ values
+            slope += forcing
+            return iteration.across(integral, slope)
+
+        first = iteration.across(integral, forcing)
+        return iteration.fixed_point(update, first, self._measure(k, first), tolerance)
+
+    def _sweep(self, k: Batch, forcing: Floats, tolerance: float) -> Floats:
+        jacobian = self.jacobian[k]
+        steps = iteration.sweep_matrix(self.rule).diagonal()[:, None, None]
+        inverses = np.linalg.inv(identity(jacobian.shape[-1]) - steps * jacobian)
+        update = iteration.sweep(
+            self.rule, lambda values: jacobian @ values + forcing, lambda j, v: inverses[:, j] @ v
+        )
+        first = update(np.zeros(forcing.shape))
+        return iteration.fixed_point(update, first, self._measure(k, first), tolerance)
+
+    def _measure(self, k: Batch, first: Floats) -> iteration.Measure:
+        weights = 1 / self.scale[k][:, :, None]
+        least = (np.abs(first[:, first.shape[1] // 2]) * weights).max(axis=1) + 1e-300
+
+        def measure(change: Floats, value: Floats) -> float:
+            largest = np.maximum(least, (np.abs(value) * weights).max(axis=1))
+            return float(((np.abs(change) * weights).max(axis=1) / largest).max())
+
+        return measure

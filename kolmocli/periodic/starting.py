@@ -8,7 +8,7 @@ from kolmocli.periodic import refusals
 from kolmocli.periodic.adaptive import Problem, settle
 from kolmocli.periodic.basin import attracts
 from kolmocli.periodic.curve import Curve
-from kolmocli.periodic.newton import Path
+from kolmocli.periodic.path import Path
 from kolmocli.periodic.regime import Dying, find_orbit, is_stable, periodic_problem
 from kolmocli.periodic.solution import Solution
 from kolmocli.periodic.steady import find_equilibrium

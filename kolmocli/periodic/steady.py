@@ -4,21 +4,21 @@ An equilibrium is periodic with any period (the paper's Propositions 3.1 and 4.1
 as an orbit over a span that suits its own rates. The model's period plays no part.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from kolmocli.arrays import Complexes, Floats
 from kolmocli.errors import Notice
 from kolmocli.periodic import kinks, refusals
-from kolmocli.periodic.adaptive import Problem, settle
+from kolmocli.periodic.adaptive import Problem
 from kolmocli.periodic.basin import attracts, lengths
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.flow import FLOW_RTOL, Stalled, march
 from kolmocli.periodic.mesh import Mesh
-from kolmocli.periodic.newton import Path, newton
+from kolmocli.periodic.newton import Goal, newton
+from kolmocli.periodic.path import Path
 from kolmocli.periodic.radau import scheme
 from kolmocli.periodic.regime import BASIN_UNCERTAIN, Dying
+from kolmocli.periodic.stages import Stages, finite
 from kolmocli.system import System
 
 _ROUNDS = (6, 6, 10, 10, 20, 20, 40, 40, 80, 80, 150, 150, 150, 150)  # steps of the flow in each
@@ -26,7 +26,7 @@ _ROUNDS = (6, 6, 10, 10, 20, 20, 40, 40, 80, 80, 150, 150, 150, 150)  # steps of
 
 def jacobian_at(system: System, y: Floats) -> Floats:
     clock = system.clock(np.zeros(1), np.zeros(1))
-    return np.nan_to_num(system.linearise(clock, y[None])[1][0], posinf=0.0, neginf=0.0)
+    return finite(system.linearise(clock, y[None])[1][0])
 
 
 def modes_at(system: System, y: Floats) -> Complexes:
@@ -41,14 +41,16 @@ def find_equilibrium(
     y, elapsed, width = start, 0.0, time_scale(system, start)
     stable, leading, gaps = None, None, []
     for steps in _ROUNDS:
-        point = _root(system, y, rtol)
-        if point is not None:
-            modes = modes_at(system, point)
-            if (found := _as_orbit(system, point, modes, rtol)) is not None:
+        root = _root(system, y, rtol)
+        if root is None and not system.drift(system.clock(*np.zeros((2, 1))), y[None]).any():
+            _refuse_if_resting(system, y, y, modes_at(system, y))
+        if root is not None:
+            modes = modes_at(system, root.start)
+            if (found := _as_orbit(system, root, modes, rtol)) is not None:
                 stable = found
             else:
                 leading = complex(modes[0])
-                _refuse_if_resting(system, y, point, modes)
+                _refuse_if_resting(system, y, root.start, modes)
         if stable is not None:
             if attracts(stable[1], y):
                 return *stable, []
@@ -95,16 +97,14 @@ def time_scale(system: System, y: Floats) -> float:
     return 2 / fastest if fastest > 1e-200 else system.period
 
 
-def _root(system: System, y: Floats, rtol: float) -> Floats | None:
+def _root(system: System, y: Floats, rtol: float) -> Path | None:
     """Newton's method on F = 0, which is what one very long implicit step solves."""
     rates = np.abs(modes_at(system, y))
     rates = rates[rates > 1e-14 * rates.max()]
     edges = np.array([0.0, 1e3 / rates.min() if len(rates) else system.period])
     guess = Curve(edges, np.array([[y, y]]))
-    path = newton(Mesh(system, edges, scheme(1)), guess, 0.01 * rtol, edges[1] / 1e3, rtol)
-    if path is not None:
-        return path.start
-    return None if system.drift(system.clock(edges[:1], edges[:1]), y[None]).any() else y
+    goal = Goal(0.01 * rtol, rtol, edges[1] / 1e3)
+    return newton(Mesh(system, edges, scheme(1)), guess, goal)
 
 
 def _is_damped(modes: Complexes) -> bool:
@@ -113,7 +113,7 @@ def _is_damped(modes: Complexes) -> bool:
 
 
 def _as_orbit(
-    system: System, point: Floats, modes: Complexes, rtol: float
+    system: System, root: Path, modes: Complexes, rtol: float
 ) -> tuple[Problem, Path] | None:
     """A stable equilibrium as an orbit, long enough for decay but with few turns of any spiral."""
     if not _is_damped(modes):
@@ -122,11 +122,21 @@ def _as_orbit(
     for mode in modes:
         if -mode.real * span < 40:
             span = min(span, 12 / abs(mode))
-    problem = Problem(system, rtol, np.zeros(0), span)
-    orbit = settle(problem, Curve.constant(np.linspace(0.0, span, 5), point))
-    if orbit is None or not orbit.radius < 1:
-        return None
-    return problem, replace(orbit, curve=Curve.constant(orbit.mesh.edges, orbit.start))
+    orbit = resting_path(system, root, np.linspace(0.0, span, 5))
+    return (Problem(system, rtol, np.zeros(0), span), orbit) if orbit.radius < 1 else None
+
+
+def resting_path(system: System, root: Path, edges: Floats) -> Path:
+    """The path that stays at the start of `root`, on any mesh."""
+    mesh, curve = Mesh(system, edges, scheme()), Curve.constant(edges, root.start)
+    sizes, floor, scale = (
+        x[:1].repeat(len(edges) - 1, 0) for x in (root.sizes, root.floor, root.scale)
+    )
+    jacobian = finite(mesh.linearise(curve.values[:, 1:])[1])
+    stages = Stages(jacobian, scale)
+    return Path(
+        mesh, curve, stages, stages.sensitivities(1e-13), sizes, floor, root.remainder, True
+    )
 
 
 def _refuse_if_resting(system: System, y: Floats, point: Floats, modes: Complexes) -> None:

@@ -27,15 +27,19 @@ def check_solver(solver: str) -> None:
         raise InputError(f"unknown solver {solver!r}. Choose one of: {', '.join(SOLVERS)}.")
 
 
+def is_canonical(solver: str, size: int) -> bool:
+    return solver == "canonical" or (solver == "auto" and size <= _AUTO_CANONICAL)
+
+
 def apply_solver(resolved: Resolved, solver: str, rtol: float) -> tuple[SolverReport, list[Notice]]:
     """Put the chosen solver's Σ(0) in the place of the doubling's, which closed the period."""
     path, spread = resolved.path, resolved.spread
-    if solver == "doubling" or (solver == "auto" and len(spread.gramian) > _AUTO_CANONICAL):
+    if not is_canonical(solver, len(spread.gramian)):
         return SolverReport("doubling", None, None), []
     from kolmocli.canonical.stein import solve_canonically
 
     try:
-        canonical = solve_canonically(path.cumulative[-1], spread.gramian).covariance
+        canonical = solve_canonically(spread.monodromy, spread.gramian).covariance
     except AccuracyError:
         if solver == "canonical":
             raise

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kolmocli.arrays import Floats
-from kolmocli.periodic.newton import Path
+from kolmocli.periodic.path import Path
 
 _REJECT, _DOUBLE, _QUADRUPLE = 0.3, 0.06, 0.015  # the error of a stride, as a share of its length
 _MOST_DOUBLINGS = 40

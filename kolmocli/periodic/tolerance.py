@@ -39,9 +39,9 @@ def judge_estimate(estimate: float, rtol: float) -> list[Notice]:
 def refuse_underflow(system: System, curve: Curve) -> None:
     """A population that recovers from beyond the range of floats has lost all its digits."""
     sizes = np.abs(curve.values[:, -1])
-    sunk = (sizes < 10 * SURVIVOR) & (system.vanishing & ~system.logs)
-    if not np.count_nonzero(sunk):
+    if sizes.min() >= 10 * SURVIVOR:
         return
+    sunk = (sizes < 10 * SURVIVOR) & (system.vanishing & ~system.logs)
     sunk = sunk.any(axis=0) if curve.periodic else np.logical_or.accumulate(sunk)
     lost = (sunk & (sizes > 1e10 * SURVIVOR)).any(axis=0)
     if lost.any():

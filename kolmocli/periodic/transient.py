@@ -56,6 +56,9 @@ class _AboutOrbit:
     def guards(self, clock: tuple[Floats, ...], y: Floats) -> Floats:
         return np.zeros((len(y), 0))
 
+    def drift(self, clock: tuple[Floats, ...], y: Floats) -> Floats:
+        return self.linearise(clock, y)[0]
+
     def noise(self, clock: tuple[Floats, ...], y: Floats, branches: Bools | None = None) -> Floats:
         return clock[3]
 

@@ -1,0 +1,84 @@
+"""A solution of `y' = F` on a mesh, with its linearisation."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.joins import accumulate
+from kolmocli.periodic.mesh import Mesh
+from kolmocli.periodic.stages import Stages, finite
+
+_EIGENVALUES_UP_TO = 30  # states; beyond, a few products are much cheaper
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """`stages` and `sensitivity` are Newton's last ones. They are rough, unless `sharp`."""
+
+    mesh: Mesh
+    curve: Curve
+    stages: Stages
+    sensitivity: Floats  # (K, s, n, n): the transition from a segment's start to its nodes
+    sizes: Floats  # (K, n)
+    floor: Floats  # (K, n): the size below which rounding hides a state
+    remainder: float  # an estimate of the relative size of a further Newton step
+    sharp: bool = False
+
+    @property
+    def nodes(self) -> Floats:
+        return self.curve.values[:, 1:]
+
+    @property
+    def start(self) -> Floats:
+        return self.curve.values[0, 0]  # type: ignore[no-any-return]
+
+    @property
+    def end(self) -> Floats:
+        return self.curve.values[-1, -1]  # type: ignore[no-any-return]
+
+    @property
+    def transitions(self) -> Floats:
+        return self.sensitivity[:, -1]
+
+    @property
+    def scale(self) -> Floats:
+        """A positive size (K, n) for each state."""
+        return self.stages.scale
+
+    @property
+    def rates(self) -> Floats:
+        return self.stages.rates
+
+    @cached_property
+    def linearisation(self) -> tuple[Floats, Floats]:
+        """The drift and its Jacobian at the final nodes, times the segments' widths."""
+        return self.mesh.linearise(self.nodes)
+
+    @cached_property
+    def cumulative(self) -> Floats:
+        """`Φ(t_k, t_0)` for k = 0…K."""
+        return accumulate(self.transitions)
+
+    @cached_property
+    def radius(self) -> float:
+        """The largest modulus of a multiplier; for a large model, a bound if that is well below 1."""
+        whole, scale = self.cumulative[-1], self.scale[0]
+        if not np.isfinite(whole.sum()):
+            return np.inf
+        if len(whole) > _EIGENVALUES_UP_TO:
+            power = np.linalg.matrix_power(whole * (scale / scale[:, None]), 8)
+            if (bound := float(np.abs(power).sum(axis=1).max()) ** (1 / 8)) < 0.8:
+                return bound
+        return float(np.abs(np.linalg.eigvals(whole)).max())
+
+    def sharpened(self) -> "Path":
+        """The path with accurate transitions."""
+        if self.sharp:
+            return self
+        stages = Stages(finite(self.linearisation[1]), self.scale, self.rates)
+        path = replace(self, stages=stages, sensitivity=stages.sensitivities(1e-13), sharp=True)
+        vars(path)["linearisation"] = self.linearisation
+        return path

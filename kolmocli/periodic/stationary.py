@@ -1,0 +1,53 @@
+"""The covariance about an equilibrium: `CΣ + ΣCᵀ + εBBᵀ = 0`."""
+
+import numpy as np
+
+from kolmocli.arrays import Floats
+from kolmocli.canonical.doubling import solve_by_doubling
+from kolmocli.periodic import kinks, scales
+from kolmocli.periodic.accuracy import Resolved, coefficients
+from kolmocli.periodic.adaptive import Problem
+from kolmocli.periodic.covariance import Spread, noisy_states, resolvable, rough_deviations
+from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.joins import identity, push
+from kolmocli.periodic.path import Path
+
+_MOST_REFINEMENTS = 8
+
+
+def resolve_equilibrium(problem: Problem, path: Path) -> Resolved:
+    """Cayley's transform `Φ = (γ − C)⁻¹ (γ + C)` turns the equation into a Stein equation.
+
+    It is exact and needs no mesh, however far apart the rates are. Residuals refine the result.
+    """
+    jacobians, diffusions = (part[:1, -1:] for part in coefficients(path))
+    jacobian, diffusion = jacobians[0, 0], diffusions[0, 0]
+    strength, times = np.abs(jacobians[0]), problem.memory / path.mesh.widths[:1]
+    noisy = noisy_states(strength, diffusions, None)[0]
+    mask = np.outer(noisy, noisy)
+    deviations = scales.pivot_scale(rough_deviations(strength, diffusions, None, times))
+    rates = np.abs(np.linalg.eigvals(jacobian))
+    shift = float(np.sqrt(rates.min() * rates.max()))
+    sigma, change = np.zeros_like(jacobian), np.inf
+    for _ in range(_MOST_REFINEMENTS):
+        inverse = _resolvent(jacobian * mask, shift, np.where(noisy, deviations, 1.0)) * mask
+        monodromy = (2 * shift * inverse - identity(len(noisy))) * mask
+        half = jacobian @ sigma
+        step = solve_by_doubling(monodromy, 2 * shift * push(inverse, half + half.T + diffusion))
+        sigma = sigma + step
+        deviations = resolvable(sigma[None, None], strength, times, problem.rtol)[0, 0]
+        last, change = change, float((np.abs(step) / np.outer(deviations, deviations)).max())
+        if change < 0.01 * problem.rtol or (change > 0.5 * last and last < 1e-3):
+            break
+    gramian = 2 * shift * push(inverse, diffusion)
+    curve = Curve.constant(path.mesh.edges, sigma)
+    everywhere = Curve.constant(path.mesh.edges, deviations).values
+    if problem.field.thresholds:
+        kinks.refuse_resting(path, curve)
+    spread = Spread(curve, monodromy, 0.5 * (gramian + gramian.T), everywhere, change)
+    return Resolved(path, spread, np.zeros(len(path.sizes)))
+
+
+def _resolvent(jacobian: Floats, shift: float, scale: Floats) -> Floats:
+    ratios = scale / scale[:, None]
+    return np.linalg.inv(shift * identity(len(scale)) - jacobian * ratios) / ratios
