@@ -97,12 +97,7 @@ class Stages:
         self.exact = is_small(jacobian.shape[2], jacobian.shape[1])
 
     @cached_property
-    def finite(jacobian: Floats) -> Floats:
-    """An infinite slope, as of sqrt(x) at 0, need not stop a flow that leaves that point."""
-    return jacobian if math.isfinite(jacobian.sum()) else np.where(np.isfinite(jacobian), jacobian, 0.0)
-
-
-def rates(self) -> Floats:
+    def rates(self) -> Floats:
         """Each segment's fastest rate times its width."""
         return rates(self.jacobian)
 
