@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from kolmocli.arrays import Floats
+from kolmocli.output.numbers import number_rows, row_chunks
 from kolmocli.output.text import printable
-
-_CHUNK_NUMBERS = 20_000
 
 
 def column_name(kind: str, *names: str) -> str:
@@ -33,16 +32,9 @@ def csv_columns(header: Sequence[str], blocks: Sequence[Floats]) -> Iterator[str
         yield csv_numbers(np.column_stack([block[rows] for block in blocks]))
 
 
-def row_chunks(rows: int, columns: int) -> Iterator[slice]:
-    """Slices of rows that are few enough to hold as text."""
-    step = max(1, _CHUNK_NUMBERS // columns)
-    return (slice(first, first + step) for first in range(0, rows, step))
-
-
 def csv_numbers(matrix: Floats) -> str:
     """The rows of a matrix. NaN is empty."""
-    rows = (matrix + 0.0).tolist()  # adding zero turns -0.0 into 0.0
-    return "".join([",".join(map(repr, row)) + "\n" for row in rows]).replace("nan", "")
+    return "\n".join([*number_rows(matrix), ""]).replace("nan", "")
 
 
 def _cell(value: object) -> str:

@@ -60,6 +60,12 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
                 _check_writable(path)
 
 
+def is_ordinary(path: Path) -> bool:
+    """Whether the path is a file, or would become one, and not a stream or a descriptor."""
+    with _reported(path):
+        return _descriptor(path) is None and not _is_stream(path)
+
+
 def _check_writable(path: Path) -> None:
     target = Path(os.path.realpath(path))
     if target.is_dir():

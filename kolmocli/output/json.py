@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from kolmocli.arrays import Floats
 from kolmocli.errors import Notice
+from kolmocli.output.numbers import number_rows, row_chunks
 from kolmocli.spec.model import Model
 from kolmocli.version import __version__
 
@@ -50,8 +52,8 @@ def _chunks(value: object, margin: str) -> Iterator[str]:
             yield f"{',' if index else '{'}{inner}{json.dumps(str(key))}: "
             yield from _chunks(item, inner)
         yield margin + "}"
-    elif isinstance(value, np.ndarray) and value.ndim <= 2 and _is_finite_floats(value):
-        yield _floats(value, margin)
+    elif isinstance(value, np.ndarray) and 1 <= value.ndim <= 3 and _is_finite_floats(value):
+        yield from _floats(value, margin)
     elif isinstance(value, np.ndarray) and value.ndim <= 1:
         yield from _chunks(value.tolist(), margin)
     elif isinstance(value, list | tuple | np.ndarray):
@@ -70,21 +72,21 @@ def _is_finite_floats(array: "np.ndarray[Any, Any]") -> bool:
     return array.dtype == np.float64 and array.size > 0 and bool(np.isfinite(array).all())
 
 
-def _floats(array: "np.ndarray[Any, Any]", margin: str) -> str:
-    array = array + 0.0  # turns -0.0 into 0.0
-    if array.ndim < 2:
-        return repr(array.tolist())
-    size = len(array)
-    if size > 8 and np.array_equal(array, array.T):
-        # Finding the shortest digits is most of the cost, so do it once for each pair.
-        upper = np.triu_indices(size)
-        cells = np.empty((size, size), dtype=object)
-        cells[upper] = cells.T[upper] = list(map(repr, array[upper].tolist()))
-        rows = [f"[{', '.join(row)}]" for row in cells.tolist()]
-    else:
-        rows = list(map(repr, array.tolist()))
+def _floats(array: Floats, margin: str) -> Iterator[str]:
+    """A vector, a matrix or a stack of matrices."""
+    if array.ndim == 1:
+        yield f"[{number_rows(array[None])[0].replace(',', ', ')}]"
+        return
     inner = margin + "  "
-    return f"[{inner}{(',' + inner).join(rows)}{margin}]"
+    for chunk in row_chunks(len(array), array[0].size):
+        rows = number_rows(array[chunk].reshape(-1, array.shape[-1]))
+        items = [f"[{row.replace(',', ', ')}]" for row in rows]
+        if array.ndim == 3:
+            size, deeper = array.shape[1], inner + "  "
+            matrices = (items[first : first + size] for first in range(0, len(items), size))
+            items = [f"[{deeper}{(',' + deeper).join(matrix)}{inner}]" for matrix in matrices]
+        yield ("," if chunk.start else "[") + inner + ("," + inner).join(items)
+    yield margin + "]"
 
 
 def _scalar(value: object) -> str:

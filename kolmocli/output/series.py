@@ -8,8 +8,9 @@ import numpy as np
 
 from kolmocli.api.series import Series
 from kolmocli.arrays import Floats
-from kolmocli.output.csv import column_name, csv_line, csv_numbers, row_chunks
+from kolmocli.output.csv import column_name, csv_line, csv_numbers
 from kolmocli.output.json import json_header, json_warnings
+from kolmocli.output.numbers import row_chunks
 
 if TYPE_CHECKING:
     from kolmocli.api.approximate import Approximation

@@ -34,10 +34,20 @@ def test_json_documents_round_trip(document):
     assert through_json(document) == document
 
 
-def test_large_matrices_round_trip_whether_symmetric_or_not():
-    matrix = np.random.default_rng(1).normal(size=(12, 12))
-    stack = np.array([matrix, matrix + matrix.T])
-    assert through_json(stack) == stack.tolist()
+@pytest.mark.parametrize("shape", [(45_000,), (9_000, 5), (1_500, 5, 6), (2, 150, 150)])
+def test_large_arrays_of_any_doubles_round_trip(shape):
+    array = np.random.default_rng(1).integers(2**64, size=shape, dtype=np.uint64).view(float)
+    array[~np.isfinite(array)] = 5e-324
+    assert through_json(array) == array.tolist()
+    assert through_json(array.T) == array.T.tolist()
+    matrix = array.reshape(-1, 5)
+    text = "".join(csv_columns("abcde", [matrix]))
+    assert np.array_equal(np.loadtxt(io.StringIO(text), delimiter=",", skiprows=1), matrix)
+
+
+def test_a_large_table_keeps_missing_and_infinite_values_apart():
+    matrix = np.tile([np.nan, np.inf, 1.0], (1_000, 1))
+    assert set("".join(csv_columns("abc", [matrix])).split()[1:]) == {",inf,1.0"}
 
 
 def test_json_has_null_for_what_is_not_finite():

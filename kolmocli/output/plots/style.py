@@ -64,6 +64,9 @@ def figure(path: Path, title: str) -> Iterator[Figure]:
         drawing = Figure(layout="constrained")
         drawing.suptitle(literal(title, 70))
         yield drawing
+        for axes in drawing.axes:
+            if len(axes.get_ylabel()) <= 2:  # turned on its side, an I reads as a dash
+                axes.yaxis.label.set(rotation=0, ha="right", va="center")
         kind = path.suffix.lower().removeprefix(".")
         with writing(path) as stream:
             drawing.savefig(stream, format=kind, metadata=_UNDATED.get(kind))
