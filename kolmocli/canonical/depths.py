@@ -3,13 +3,18 @@
 Both routes end in `xᵀ Σ x ≥ ρ Σ_k Σ_j (h_kj · z)²`, where `z = frameᵀ x`.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from flint import arb, arb_mat
 
 from kolmocli.arrays import Floats
-from kolmocli.canonical.companion import solve_hessenberg
+from kolmocli.canonical.companion import (
+    companion_coefficients,
+    companion_transform,
+    toeplitz_solution,
+)
 from kolmocli.canonical.hessenberg import Reduction, reduce_from, side_by_side
 from kolmocli.canonical.stein import noise_axes
 from kolmocli.canonical.uncertain import (
@@ -39,13 +44,10 @@ class Chains:
 
     def rho(self) -> arb | None:
         """A lower bound on the paper's ρ, or None if the balls are too wide to give one."""
-        try:
-            parts = [
-                (strength / norm_bound(_share(reduction).inv())).lower()
-                for strength, reduction in zip(self.strengths, self.reductions, strict=True)
-            ]
-        except ZeroDivisionError:
-            return None
+        parts = [
+            (strength * _least_share(reduction)).lower()
+            for strength, reduction in zip(self.strengths, self.reductions, strict=True)
+        ]
         return min(parts) if parts and all(part > 0 for part in parts) else None
 
 
@@ -107,14 +109,22 @@ def along_coordinates(monodromy: arb_mat, gramian: Uncertain, states: list[int])
     return Chains(np.eye(size), (strength,) * len(states), reductions, tuple(vectors.tolist()))
 
 
-def _share(reduction: Reduction) -> arb_mat:
-    """`p² M⁻¹ Ξ M⁻ᵀ`, which is `Σ_j Hʲ e₁ e₁ᵀ Hʲᵀ` over all j.
+def _least_share(reduction: Reduction) -> arb:
+    """A lower bound on the eigenvalues of `p² M⁻¹ Ξ M⁻ᵀ`, which is `Σ_j Hʲ e₁ e₁ᵀ Hʲᵀ` over all j.
 
-    If the elimination stopped at an uncertain entry, only the first η terms are known.
+    If the elimination stopped at an uncertain entry, or Ξ is too uncertain to invert, only the
+    first η terms count. Inverses are used as they keep the small eigenvalues' digits.
     """
+    hessenberg = reduction.hessenberg
     if reduction.closed:
-        return solve_hessenberg(reduction.hessenberg)
+        with suppress(ZeroDivisionError):
+            transform = companion_transform(hessenberg)
+            inner = toeplitz_solution(companion_coefficients(hessenberg)).inv()
+            least = transform[0, 0] ** 2 / norm_bound(transform.transpose() * inner * transform)
+            if least > 0:
+                return least
     columns = [arb_mat(reduction.depth, 1, [1] + [0] * (reduction.depth - 1))]
     while len(columns) < reduction.depth:
-        columns.append(reduction.hessenberg * columns[-1])
-    return side_by_side(columns) * side_by_side(columns).transpose()
+        columns.append(hessenberg * columns[-1])
+    inverse = side_by_side(columns).inv(nonstop=True)
+    return 1 / norm_bound(inverse.transpose() * inverse)

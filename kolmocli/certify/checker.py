@@ -24,7 +24,7 @@ from kolmocli.certify.certificate import (
 )
 from kolmocli.certify.coefficients import Coefficients
 from kolmocli.certify.document import digest, from_document, numbers
-from kolmocli.certify.enclosure import CHECK_SAFETY, SEARCH_SAFETY, Enclosure
+from kolmocli.certify.enclosure import CHECK_SAFETY, SEARCH_SAFETY, TIGHT_RTOL, Enclosure
 from kolmocli.certify.identities import broken, fits
 from kolmocli.certify.structure import confirms
 from kolmocli.certify.taylor import MOST_BITS, taylor_rank
@@ -32,10 +32,10 @@ from kolmocli.certify.witness import part
 from kolmocli.errors import AccuracyError
 from kolmocli.periodic.solution import Solution
 from kolmocli.periodic.solve import solve
+from kolmocli.periodic.tolerance import LOOSEST, TIGHTEST
 from kolmocli.spec.model import Model
 
 _DECIMAL = re.compile(r"[0-9]{1,60}(\.[0-9]{0,60})?([eE][-+]?[0-9]{1,9})?")
-_TIGHT_RTOL = 1e-11
 _CRITERIA = {
     "gramian": ("full_noise_rank", "full_coordinate_rank"),
     "covariance": ("covariance_cholesky",),
@@ -92,14 +92,14 @@ def _check_basis(model: Model, certificate: Certificate) -> None:
 
 
 def _check_numerical(model: Model, certificate: Certificate) -> None:
-    if not 0 < certificate.rtol < 1:
-        raise Rejected("its rtol is not between 0 and 1")
+    if not TIGHTEST <= certificate.rtol <= LOOSEST:
+        raise Rejected("its rtol is not one that the solver takes")
     try:
         _check_claims(solve(model, rtol=certificate.rtol), certificate)
     except Rejected as rejection:
         # The run that wrote it may by chance have been more accurate than this one.
         try:
-            closer = solve(model, rtol=min(certificate.rtol / 10, _TIGHT_RTOL))
+            closer = solve(model, rtol=min(max(certificate.rtol / 10, TIGHTEST), TIGHT_RTOL))
         except AccuracyError:
             raise rejection from None
         _check_claims(closer, certificate)

@@ -16,6 +16,9 @@ import numpy as np
 
 from kolmocli.arrays import Floats, Ints
 from kolmocli.canonical.uncertain import Uncertain
+from kolmocli.errors import AccuracyError
+from kolmocli.periodic.iteration import NotConverging
+from kolmocli.periodic.period_map import PeriodMap
 from kolmocli.periodic.scales import inflow, magnitudes
 from kolmocli.periodic.solution import Solution
 
@@ -23,6 +26,7 @@ from kolmocli.periodic.solution import Solution
 # more than the checker, so that what it finds still checks when the engine's last digits differ.
 CHECK_SAFETY = 10.0
 SEARCH_SAFETY = 40.0
+TIGHT_RTOL = 1e-11  # for a second solve, when the first one's radii are too wide
 
 _ROUNDING = 1e-13
 _UNDERFLOW = 1e-270  # the engine holds values to relative accuracy only above this
@@ -85,7 +89,7 @@ class Enclosure:
     @np.errstate(all="ignore")
     def gramian(self) -> Uncertain:
         """Q, the noise Gramian εΥ over the orbit's period."""
-        period_map, (gross, phantom, _) = self.solution.period_map, self._at_start
+        period_map, (gross, phantom, _) = self._period_map, self._at_start
         middle, error = period_map.gramian, period_map.gramian_error
         gross = np.maximum(gross, _spread(middle))
         radius = self.safety * (error + _ROUNDING * np.outer(gross, gross)) + _blur(middle, phantom)
@@ -94,7 +98,7 @@ class Enclosure:
     @cached_property
     @np.errstate(all="ignore")
     def monodromy(self) -> Uncertain:
-        period_map, (_, phantom, _) = self.solution.period_map, self._at_start
+        period_map, (_, phantom, _) = self._period_map, self._at_start
         middle, error = period_map.monodromy, period_map.monodromy_error
         spread = _spread(self.covariance.middle)
         per_spread = np.where(spread > 0, 1 / spread, 0)
@@ -103,6 +107,13 @@ class Enclosure:
         radius = self.safety * (error + _ROUNDING * np.abs(middle)) + _UNDERFLOW
         radius += min(1, 1e3 * largest) * np.outer(phantom, per_spread)
         return _finite(middle, np.where((middle == 0) & (error == 0), 0, radius))
+
+    @property
+    def _period_map(self) -> PeriodMap:
+        try:
+            return self.solution.period_map
+        except NotConverging:
+            raise AccuracyError("The monodromy and the noise Gramian do not settle.") from None
 
     @property
     def _node(self) -> int:

@@ -1,7 +1,8 @@
 """From a solution to its certificate: raise a floor and lower a ceiling on the rank of Σ(0)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,12 +21,13 @@ from kolmocli.certify.certificate import (
 )
 from kolmocli.certify.coefficients import Coefficients
 from kolmocli.certify.criteria import BITS, Floor, MatrixCriteria
-from kolmocli.certify.enclosure import SEARCH_SAFETY, Enclosure
+from kolmocli.certify.enclosure import SEARCH_SAFETY, TIGHT_RTOL, Enclosure
 from kolmocli.certify.identities import with_extinctions, with_identities
 from kolmocli.certify.structure import Vector, quiet_rows, unreached_states
 from kolmocli.certify.taylor import MOST_BITS, promising_times, taylor_rank
-from kolmocli.errors import AccuracyError
+from kolmocli.errors import AccuracyError, KolmoError
 from kolmocli.periodic.solution import Solution
+from kolmocli.periodic.solve import solve
 
 _DEPTH_CRITERIA = ("full_depth", "full_coordinate_rank", "full_coordinate_depth", "stacked_rank")
 _ALWAYS_LISTED = ("full_noise_rank", *_DEPTH_CRITERIA, "taylor_rank")
@@ -46,10 +48,21 @@ def certify(solution: Solution, *, explain: bool = False) -> Certificate:
     """Decide whether Σ(0) is positive definite. With `explain`, run every criterion regardless."""
     with ctx.workprec(BITS):
         search = _Search(solution, explain)
-        for step in search.steps():
-            if explain or not search.settled:
-                step()
-        return search.certificate()
+        # Weak couplings may hide inside the solver's error, so make that smaller.
+        if not search.settled and _worth_refining(search):
+            with suppress(KolmoError):
+                closer = solve(solution.system.model, rtol=TIGHT_RTOL)
+                search = min(search, _Search(closer, explain), key=lambda s: s.high - s.floor.rank)
+        warnings = (*solution.system.model.notices, *solution.notices)
+        return replace(search.certificate(), warnings=warnings)
+
+
+def _worth_refining(search: "_Search") -> bool:
+    """Not if a variance is mere error, which the engine would chase to its limits."""
+    covariance = search.enclosure.covariance
+    variance, radius = np.abs(covariance.middle.diagonal()), covariance.radius.diagonal()
+    resolved = bool(((variance == 0) | (variance > radius)).all())
+    return resolved and search.size <= _LARGE // 2 and search.solution.rtol > TIGHT_RTOL
 
 
 class _Search:
@@ -64,6 +77,9 @@ class _Search:
         self.ceiling = _Ceiling(None, np.zeros((0, self.size)), None)
         # First of all, as a link that is exactly zero (1 - 0.7 - 0.3) need not be so in floats.
         self._exact("unreached_states", self.coefficients, unreached_states(self.coefficients))
+        for step in self._steps():
+            if explain or not self.settled:
+                step()
 
     @property
     def high(self) -> int:
@@ -73,7 +89,7 @@ class _Search:
     def settled(self) -> bool:
         return self.floor.rank >= self.high
 
-    def steps(self) -> list[Callable[[], None]]:
+    def _steps(self) -> list[Callable[[], None]]:
         """In the paper's order, then by cost."""
         first, cholesky = (
             partial(self._read, n) for n in ("full_noise_rank", "covariance_cholesky")
@@ -206,7 +222,6 @@ class _Search:
             subject=subject_of(system.model),
             criteria=tuple(criteria),
             witness={"floor": self.floor.witness, "ceiling": self.ceiling.witness},
-            warnings=(*system.model.notices, *solution.notices),
         )
 
 
