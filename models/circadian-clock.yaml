@@ -10,7 +10,7 @@ source: >-
   is illustrative.
 time_unit: hours
 period: 24
-epsilon: 1e-4
+epsilon: 5e-6  # far less noise than in one cell; try 1e-3 with kolmo validate
 parameters:
   vsP: 1.1      # largest transcription rates
   vsT: 1

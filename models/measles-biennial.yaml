@@ -1,17 +1,19 @@
 name: Biennial measles
 description: >-
   An SEIR model whose yearly forcing is strong enough that large epidemics come every other
-  year, so the orbit takes two periods to repeat. S, E and I count susceptible, exposed and
-  infectious people. The start values choose which of the two years has the large epidemic.
+  year, so the orbit takes two periods to repeat. S, E and I are the susceptible, exposed and
+  infectious fractions. The start values choose which of the two years has the large epidemic.
 source: >-
   The forced SEIR model with the rates in the example for seirmod2 in Bjørnstad's R package
-  epimdr. The population size is illustrative.
+  epimdr. The noise level is illustrative.
 time_unit: years
 method: plna
 period: 1
 cycles: 2
+# For reactions in fractions, epsilon is 1/(population). This orbit is only just stable: in a
+# city (try 1e-7) chance moves the epidemics too far for any small-noise approximation.
+epsilon: 5e-10
 parameters:
-  N: 5e7          # people
   mu: 1/50        # birth and death rate
   beta0: 1000     # mean transmission rate
   amplitude: 0.2  # its relative seasonal swing
@@ -19,10 +21,10 @@ parameters:
   gamma: 365/5    # 1/(infectious time)
 definitions:
   beta: beta0*(1 + amplitude*cos(2*pi*t))
-state: {S: 4e6, E: 22000, I: 13000}
+state: {S: 0.08, E: 4.4e-4, I: 2.6e-4}
 reactions:
-  birth: {rate: mu*N, change: {S: 1}}
-  infection: {rate: beta*S*I/N, change: {S: -1, E: 1}}
+  birth: {rate: mu, change: {S: 1}}
+  infection: {rate: beta*S*I, change: {S: -1, E: 1}}
   onset: {rate: sigma*E, change: {E: -1, I: 1}}
   recovery: {rate: gamma*I, change: {I: -1}}
   death_S: {rate: mu*S, change: {S: -1}}

@@ -17,7 +17,7 @@ parameters:
   mu: 1/(50*365)    # birth and death rate
 definitions:
   beta: beta0*(1 + amplitude*sin(2*pi*t/period))
-state: {S: 2.95e6, I: 30000}
+state: {S: 0.059*N, I: 0.0006*N}
 reactions:  # each adds change*rate to the drift, and a noise source change*sqrt(rate)
   birth: {rate: mu*N, change: {S: 1}}
   infection: {rate: beta*S*I/N, change: {S: -1, I: 1}}

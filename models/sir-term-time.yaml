@@ -12,7 +12,7 @@ method: plna
 period: 365
 cycles: 2
 parameters:
-  N: 5e7            # people
+  N: 2e8            # people
   beta0: 17/13      # mean transmission rate
   amplitude: 0.25   # its relative rise in term and fall in the holidays
   gamma: 1/13       # recovery rate
@@ -22,7 +22,7 @@ definitions:
   term: 1 if 6 <= day < 100 or 115 <= day < 200 or 251 <= day < 300 or 307 <= day < 356 else -1
   # With 277 days of term and 88 of holiday, this divisor keeps the year's mean at beta0.
   beta: beta0*(1 + amplitude*term)/(1 + amplitude*(277 - 88)/365)
-state: {S: 3.2e6, I: 28000}
+state: {S: 0.064*N, I: 0.00056*N}
 reactions:
   birth: {rate: mu*N, change: {S: 1}}
   infection: {rate: beta*S*I/N, change: {S: -1, I: 1}}

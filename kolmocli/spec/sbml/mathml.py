@@ -24,7 +24,7 @@ from kolmocli.spec.sbml.tree import (
     number,
 )
 
-_LARGEST = 50_000  # nested function calls can double a formula at each level
+_LARGEST = 20_000  # nested function calls can double a formula at each level
 _TRUE, _FALSE = call(">", ONE, ZERO), call("<", ONE, ZERO)
 _TWO = number(2)
 _KINDS = {getattr(libsbml, key): key[4:] for key in dir(libsbml) if key.startswith("AST_")}

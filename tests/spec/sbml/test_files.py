@@ -133,6 +133,12 @@ def test_packages_that_leave_the_equations_alone_are_read():
     assert import_sbml(data).model.hash == import_sbml(GOOD).model.hash
 
 
+def test_a_misplaced_diagram_does_not_matter():
+    layout = {"xmlns:layout_L2": "http://projects.eml.org/bcb/sbml/level2"}
+    data = decaying("A", edition=(2, 4), root=package("layout", False) | layout)
+    assert import_sbml(data).model.states == ("A",)
+
+
 SUBMODEL = (
     b'<comp:listOfSubmodels><comp:submodel comp:id="s" comp:modelRef="m"/></comp:listOfSubmodels>'
 )
