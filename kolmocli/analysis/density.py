@@ -31,7 +31,8 @@ class Marginal:
     @property
     def factor(self) -> Floats:
         """For two states, the lower triangular L whose L Lᵀ is the normal law's covariance."""
-        return np.array([[1, 0], [self.correlation, self.thickness]]) * self.deviation[:, None]
+        first, second = self.deviation
+        return np.array([[first, 0], [second * self.correlation, second * self.thickness]])
 
     def natural(self, scores: Floats) -> Floats:
         """The values (..., 2) of two states, from independent standard normal scores."""
