@@ -62,7 +62,9 @@ def variance_changes(solution: Solution, deviations: Floats) -> tuple[Floats, Fl
         return np.full(deviations.shape, np.inf), np.zeros(deviations.shape)
 
     scale = deviations.max(axis=1)
-    averaged = _periodic_variances(solution, (source * widths).reshape(path.sensitivity.shape), scale)
+    averaged = _periodic_variances(
+        solution, (source * widths).reshape(path.sensitivity.shape), scale
+    )
     forcing = (bends * widths).swapaxes(1, 2).reshape(*deviations.shape, few)
     shifts = periodic_response(path, forcing, 1e-3)[:, 1:] / deviations[..., None]
     added = weight * (shifts**2).mean(axis=3) - (weight * shifts.mean(axis=3)) ** 2

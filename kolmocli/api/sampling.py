@@ -1,6 +1,7 @@
 """The options that `simulate` and `validate` share: their checks, and where the blocks run."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -14,6 +15,8 @@ from kolmocli.montecarlo.schemes import WEAK_ORDER, Scheme
 Progress = Callable[[int, int], None]
 
 MOST_PATHS = 10**9
+# All cores, where workers can start without running the caller's script again.
+DEFAULT_JOBS = None if sys.platform == "linux" else 1
 
 
 def checked_request(paths: int, fewest: int, scheme: Scheme, dt: float | None) -> Request:

@@ -6,7 +6,13 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kolmocli.api.sampling import Progress, check_positive, checked_request, open_runner
+from kolmocli.api.sampling import (
+    DEFAULT_JOBS,
+    Progress,
+    check_positive,
+    checked_request,
+    open_runner,
+)
 from kolmocli.api.settings import Settings, configured
 from kolmocli.api.times import MAX_NUMBERS, check_size, output_times
 from kolmocli.arrays import Floats, Ints
@@ -58,7 +64,7 @@ def simulate(
     seed: int = 0,
     scheme: Scheme = "weak2",
     dt: float | None = None,
-    jobs: int | None = None,
+    jobs: int | None = DEFAULT_JOBS,
     scheduler: str | None = None,
     progress: Progress | None = None,
     **settings: Unpack[Settings],
@@ -67,7 +73,7 @@ def simulate(
 
     With `moments` the paths are not kept, so there can be any number of them; the default is then
     10,000 and otherwise 10. Without `dt` the step is chosen so that its bias is below the sampling
-    error. The result depends on `seed`, and never on `jobs` (all cores by default) or `scheduler`.
+    error. The result depends on `seed`, and never on `jobs` (None: all cores) or `scheduler`.
     """
     model = configured(model, settings)
     if paths is None:

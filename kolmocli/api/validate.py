@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Unpack
 
 from kolmocli.api.sampling import (
+    DEFAULT_JOBS,
     Progress,
     check_positive,
     check_whole,
@@ -77,7 +78,7 @@ def validate(
     scheme: Scheme = "weak2",
     dt: float | None = None,
     rtol: float = 1e-8,
-    jobs: int | None = None,
+    jobs: int | None = DEFAULT_JOBS,
     scheduler: str | None = None,
     progress: Progress | None = None,
     **settings: Unpack[Settings],

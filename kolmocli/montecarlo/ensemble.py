@@ -77,7 +77,7 @@ class Stepper:
         self._noise = Noise(system)
         bounded = system.nonnegative[system.kept] & ~system.logs
         self._bounded = np.flatnonzero(bounded).tolist()
-        self._absorbing = system.vanishing
+        self.absorbing = bounded & system.vanishing
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stepper, (self.system, self.scheme)
@@ -113,6 +113,9 @@ class Stepper:
         alive = np.abs(states).max(axis=0) < _BLOWN_UP
         if not alive.all():
             paths.y[:, ~alive] = states[:, ~alive] = np.nan
+        if self.system.laws:  # the steps do not see the states that these determine
+            lowest = states[self.system.nonnegative].min(axis=0, initial=0.0)
+            paths.strayed |= lowest < -1e-9 * np.abs(self.system.embedding[0]).max()
         return states, alive
 
     def _move(
@@ -138,7 +141,7 @@ class Stepper:
             if not values.min() >= 0:
                 below = values < 0
                 paths.strayed |= below
-                if self._absorbing[row]:
+                if self.absorbing[row]:
                     values[below & (values > -_BLOWN_UP)] = 0.0
 
 

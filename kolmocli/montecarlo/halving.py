@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -16,12 +17,13 @@ _LOOK_AHEAD = 0.1  # a path that is lost within this share of the run is already
 _PILOT_SHARE = 16
 _FEWEST_PILOTS = 512
 _TYPICAL_BIAS = 0.6  # allowed on average over time, in sampling errors; at any one time, 1
+_RARE = 0.02  # the pilot cannot resolve a smaller share of extinct paths
 _RESOLUTION = 1e-6  # asked of a state without noise, relative to its size
 
 
 @dataclass(frozen=True)
 class Bias:
-    """Estimates for the worst mean or variance, in units of its sampling error.
+    """Estimates for the worst mean, variance or share of extinct paths, in sampling errors.
 
     `size` is the root mean square over time, which the pilot resolves to about `uncertainty`.
     `excess` is the factor by which the bias is evidently too large, so at most 1 for a good grid;
@@ -39,17 +41,20 @@ def measure_bias(stepper: Stepper, grid: Grid, start: Start, paths: int, runner:
     stops = [steps for steps in grid.stops if steps]
     picks = np.unique(np.linspace(0, len(stops) - 1, _MOST_CHECKS).round().astype(int))
     job = _Pilot(stepper, grid, start, {stops[pick]: k for k, pick in enumerate(picks)})
-    sums, fates = np.zeros((8, len(picks), stepper.system.size)), np.zeros(2)
-    for block_sums, block_fates in runner.run(job, pilots, stream=1):
-        sums += block_sums
-        fates += block_fates
-    earlier, later = fates
+    sums, (earlier, later) = reduce(_add, runner.run(job, pilots, stream=1))
     usable = sums[0, :, 0] >= 16
     if not usable.any():
         return Bias(math.inf, math.inf, math.inf)
     gain = 1 / (1 - 0.5 ** WEAK_ORDER[stepper.scheme])
-    ratio, noise = _in_sampling_errors(sums[:, usable], stepper.system.logs.astype(float), paths)
-    power, blur = (gain**2 * (values**2).mean(axis=1) for values in (ratio, noise))
+    states, extinctions = np.split(sums[:, usable], [stepper.system.size], axis=2)
+    ratio, noise = np.concatenate(
+        [
+            *_of_moments(states, stepper.system.logs.astype(float), paths),
+            _of_shares(extinctions, paths) * (2 / gain),  # they converge at first order only
+        ],
+        axis=2,
+    )
+    power, blur = (gain**2 * (values**2).mean(axis=0) for values in (ratio, noise))
     # The difference of two independent runs would be blurred by 2·paths/pilots.
     wild = blur.max() > 8 * gain**2 * paths / sums[0, usable, 0].min()
     if wild or earlier - later > 3 * math.sqrt(earlier + later):
@@ -60,18 +65,35 @@ def measure_bias(stepper: Stepper, grid: Grid, start: Start, paths: int, runner:
     return Bias(size, math.sqrt(blur.max()), max(typical / _TYPICAL_BIAS, worst))
 
 
-def _in_sampling_errors(sums: Floats, least_size: Floats, paths: int) -> tuple[Floats, Floats]:
-    """The change (2, T, n) of means and variances on halving, and its standard error."""
+def _add(one: tuple[Floats, Floats], other: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    return one[0] + other[0], one[1] + other[1]
+
+
+def _of_moments(sums: Floats, least_size: Floats, paths: int) -> tuple[Floats, Floats]:
+    """What halving does to the means, and to the variances."""
     count = sums[0]
     size, variance, fourth, shift, shift_squared, widening, widening_squared = sums[1:] / count
     # Where a state or its variance sets out from zero, the neighbouring times give the scale.
     size = np.maximum(np.maximum(_nearby(size), 1e-6 * size.max(axis=0)), least_size)
     least = np.maximum(0.05 * _nearby(variance), paths * (_RESOLUTION * size) ** 2) + 1e-150
-    errors = [np.maximum(variance, least), np.maximum(fourth - variance**2, 2 * least**2)]
-    changes = np.array([shift, widening])
-    scatter = np.maximum(np.array([shift_squared, widening_squared]) - changes**2, 0)
-    units = np.sqrt(np.array(errors) / paths)
-    return (changes / units).clip(-1e50, 1e50), (np.sqrt(scatter / count) / units).clip(0, 1e50)
+    of_squares = np.maximum(fourth - variance**2, 2 * least**2)
+    return (
+        _in_sampling_errors(shift, shift_squared, count, np.maximum(variance, least) / paths),
+        _in_sampling_errors(widening, widening_squared, count, of_squares / paths),
+    )
+
+
+def _of_shares(sums: Floats, paths: int) -> Floats:
+    """What halving does to the shares of extinct paths."""
+    _, variance, _, shift, shift_squared = sums[1:6] / sums[0]
+    return _in_sampling_errors(shift, shift_squared, sums[0], np.maximum(variance, _RARE) / paths)
+
+
+def _in_sampling_errors(change: Floats, square: Floats, count: Floats, sampling: Floats) -> Floats:
+    """A mean change and its standard error (2, T, n), given the run's `sampling` variance."""
+    error = np.sqrt(np.maximum(square - change**2, 0) / count)
+    ratios: Floats = np.array([change, error]) / np.sqrt(sampling)
+    return ratios.clip(-1e50, 1e50)
 
 
 def _nearby(values: Floats) -> Floats:
@@ -122,6 +144,7 @@ class _Pilot:
         record[:, :, logs] = np.maximum(record[:, :, logs], -750.0)  # below, the state is 0
         alive = ~np.isnan(record.sum(axis=2))
         lives = alive.sum(axis=1)
+        record = np.concatenate([record, record[:, :, self.stepper.absorbing] == 0], axis=2)
         sums = np.zeros((8, *record.shape[1:3]))
         ahead = int(_LOOK_AHEAD * len(self.checks))
         for k in range(len(self.checks)):

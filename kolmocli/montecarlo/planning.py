@@ -98,7 +98,7 @@ def _notices(run: Run, system: System) -> tuple[Notice, ...]:
     found = []
     if run.bias.excess > 1:
         effect = (
-            f"changes means or variances by up to {max(run.bias.size, run.bias.excess):.2g} times "
+            f"changes the results by up to {max(run.bias.size, run.bias.excess):.2g} times "
             "their sampling error"
             if math.isfinite(run.bias.excess)
             else "does not confirm the results: the steps may be unstable"

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from kolmocli.arrays import Floats
-from kolmocli.errors import InputError, Notice
+from kolmocli.errors import AccuracyError, InputError, Notice
 from kolmocli.montecarlo.blocks import Runner
 from kolmocli.montecarlo.comparison import Comparison, Marginals, compare_marginals, compare_moments
 from kolmocli.montecarlo.ensemble import Start
@@ -69,7 +69,14 @@ def gather_evidence(
     law = to_moments(system, times, centres, covariance(times))
     initial = covariance([0.0])[0]
     start = Start(centres[0], initial)
-    plan = plan_run(system, request, times, start, runner, orbit)
+    try:
+        plan = plan_run(system, request, times, start, runner, orbit)
+    except AccuracyError as error:
+        reach = (
+            f"The relaxation time is {schedule.relaxation:.3g}, and a run that ends before "
+            f"t = {schedule.needed:.6g} can reject the approximation but not confirm it."
+        )
+        raise AccuracyError(f"{error}\n{reach}", error.cause) from None
     twin = Twin(plan.stepper, orbit)
     job = Tallying(plan.stepper, plan.grid, start, twin, law, centres, schedule.tests)
     tally = reduce(Tally.add, runner.run(job, request.paths))

@@ -13,9 +13,9 @@ BLOW_UP = "state: {x: 1}\nf: {x: x^2}\ndiffusion: {x: 0.01}"
 def test_the_bytes_depend_on_the_seed_and_not_on_who_does_the_work(tmp_path):
     with dask_cluster(tmp_path) as cluster:
         for command in (["simulate", "--moments"], ["validate"]):
-            line = [*command, CASES / "table.yaml", "--paths", "3e4", "--format", "json"]
+            line = [*command, CASES / "table.yaml", "--paths", "13e3", "--format", "json"]
             alone = kolmo(*line, "--jobs", 1)
-            assert alone.json["run"]["paths"] == 30_000
+            assert alone.json["run"]["paths"] == 13_000
             assert kolmo(*line, "--jobs", 3).out == alone.out
             assert kolmo(*line, "--scheduler", cluster.address).out == alone.out
             assert kolmo(*line, "--seed", 1).json["run"] != alone.json["run"] | {"seed": 1}

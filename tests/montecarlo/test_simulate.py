@@ -158,6 +158,16 @@ def test_extinct_paths_stay_in_the_sample_at_the_exact_rate():
     assert "left_domain" in codes(result)
 
 
+def test_a_state_that_a_conservation_law_determines_is_watched_too():
+    model = loads("""
+        state: {A: 2, B: 1}
+        reactions:
+          there: {rate: 'max(A, 0)', change: {A: -1, B: 1}}
+          back: {rate: 'max(B, 0)/10', change: {A: 1, B: -1}}""")
+    result = simulate(model, paths=200, until=3, jobs=1)
+    assert result.run.fates.strayed >= (result.paths < -1e-6).any(axis=(1, 2)).sum() > 100
+
+
 def test_accumulated_moments_are_those_of_the_paths_far_from_zero():
     model = loads("state: {x: 1e8, y: 0}\nf: {x: 1e8 - x, y: x - 1e8 - y}\ndiffusion: {x: 1}")
     result = simulate(model, paths=7001, times=[2, 0, 1, 2], jobs=1)

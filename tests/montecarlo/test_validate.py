@@ -41,7 +41,9 @@ def test_pnoa_is_rejected_for_the_logistic_model_when_the_noise_equals_the_rate(
 
 
 def test_errors_and_their_uncertainties_are_true_over_many_seeds():
-    runs = [validate(LOGISTIC, epsilon=0.1, until=8, seed=s, jobs=1).evidence for s in range(16)]
+    # The uncertainties are those of sampling, so the steps are short enough to add nothing.
+    options = {"epsilon": 0.1, "until": 10, "dt": 0.1, "jobs": 1}
+    runs = [validate(LOGISTIC, seed=seed, **options).evidence for seed in range(16)]
     for errors in ([e.means.controlled for e in runs], [e.covariances.controlled for e in runs]):
         values, stated = (
             np.ravel([getattr(e, k) for e in errors]) for k in ("value", "uncertainty")
