@@ -16,7 +16,8 @@ _MOST_CHECKS = 64
 _LOOK_AHEAD = 0.1  # a path that is lost within this share of the run is already on its way
 _PILOT_SHARE = 16
 _FEWEST_PILOTS = 512
-_TYPICAL_BIAS = 0.6  # allowed on average over time, in sampling errors; at any one time, 1
+_FREE_NUMBERS = 2048  # so many states times paths cost little more than a step's overhead
+TYPICAL_BIAS = 0.6  # allowed on average over time, in sampling errors; at any one time, 1
 _RARE = 0.02  # the pilot cannot resolve a smaller share of extinct paths
 _RESOLUTION = 1e-6  # asked of a state without noise, relative to its size
 
@@ -37,7 +38,7 @@ class Bias:
 
 def measure_bias(stepper: Stepper, grid: Grid, start: Start, paths: int, runner: Runner) -> Bias:
     """The bias that a run of this many paths would have."""
-    pilots = max(_FEWEST_PILOTS, paths // _PILOT_SHARE)
+    pilots = max(_FEWEST_PILOTS, _FREE_NUMBERS // stepper.system.size, paths // _PILOT_SHARE)
     stops = [steps for steps in grid.stops if steps]
     picks = np.unique(np.linspace(0, len(stops) - 1, _MOST_CHECKS).round().astype(int))
     job = _Pilot(stepper, grid, start, {stops[pick]: k for k, pick in enumerate(picks)})
@@ -62,7 +63,7 @@ def measure_bias(stepper: Stepper, grid: Grid, start: Start, paths: int, runner:
     typical = math.sqrt(max((power - 2 * blur).max(), 0))
     worst = gain * float((np.abs(ratio) - 4.5 * noise).max())
     size = math.sqrt(max((power - blur).max(), 0))
-    return Bias(size, math.sqrt(blur.max()), max(typical / _TYPICAL_BIAS, worst))
+    return Bias(size, math.sqrt(blur.max()), max(typical / TYPICAL_BIAS, worst))
 
 
 def _add(one: tuple[Floats, Floats], other: tuple[Floats, Floats]) -> tuple[Floats, Floats]:

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from kolmocli.arrays import Floats
 from kolmocli.errors import Notice
 from kolmocli.montecarlo.blocks import Runner
-from kolmocli.montecarlo.cost import Budget
+from kolmocli.montecarlo.cost import Budget, rough_seconds
 from kolmocli.montecarlo.ensemble import Fates, Start, Stepper
 from kolmocli.montecarlo.grid import Grid
-from kolmocli.montecarlo.halving import Bias, measure_bias
+from kolmocli.montecarlo.halving import TYPICAL_BIAS, Bias, measure_bias
 from kolmocli.montecarlo.noise import commutes
 from kolmocli.montecarlo.pace import given_grid, guessed_grid
 from kolmocli.montecarlo.schemes import WEAK_ORDER, Scheme
@@ -19,6 +19,7 @@ from kolmocli.system import System
 # A handful of paths has hardly any accuracy as a sample, but each should still be a good path.
 _FEWEST_PATHS = 1000
 _MOST_ATTEMPTS = 6
+_SPARE_SECONDS = 0.5
 _MOST_BLIND_STEPS = 10_000  # paths that still fail at this many steps are taken to fail in earnest
 
 
@@ -83,15 +84,27 @@ def plan_run(
     stepper = Stepper(system, request.scheme)
     bias = measure_bias(stepper, grid, start, paths, runner)
     for attempt in range(_MOST_ATTEMPTS - 1 if request.step is None else 0):
-        if bias.excess <= 1:
-            break
-        wanted = max(bias.excess, bias.size / 0.6) ** (1 / order) * 1.15
-        finer = grid.refined(3.0 if math.isinf(wanted) else min(max(wanted, 1.3), 8.0))
-        blind = math.isinf(wanted) and attempt > 0
-        if finer.size > (_MOST_BLIND_STEPS if blind else budget.most_steps):
+        finer = _finer(grid, bias, budget, order, attempt)
+        if finer is None:
             break
         grid, bias = finer, measure_bias(stepper, finer, start, paths, runner)
     return Plan(request, stepper, grid, bias)
+
+
+def _finer(grid: Grid, bias: Bias, budget: Budget, order: int, attempt: int) -> Grid | None:
+    """The next grid to try; None if this one will do, or the next is not worth its cost."""
+    if math.isinf(bias.excess):
+        finer = grid.refined(3.0)
+        worthwhile = attempt == 0 or finer.size <= _MOST_BLIND_STEPS
+    elif bias.excess > 1:
+        wanted = max(bias.excess, bias.size / TYPICAL_BIAS) ** (1 / order)
+        finer, worthwhile = grid.refined(min(max(1.15 * wanted, 1.3), 8.0)), True
+    else:
+        # A bias could hide in a blurred measurement, and shorter steps reduce both.
+        finer = grid.refined(3.0)
+        seconds = rough_seconds(budget.system.size, budget.paths, finer.size)
+        worthwhile = bias.uncertainty > TYPICAL_BIAS and seconds < _SPARE_SECONDS
+    return finer if worthwhile and finer.size <= budget.most_steps else None
 
 
 def _notices(run: Run, system: System) -> tuple[Notice, ...]:

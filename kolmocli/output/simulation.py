@@ -82,8 +82,8 @@ def run_fields(model: Model, run: Run) -> list[tuple[str, str]]:
     ):
         paths += f"; {count:,} {fate}" if count else ""
     bias = (
-        f"their bias is about {number(max(run.bias.size, 0.01), 1 + (run.bias.size >= 1))} "
-        "of the sampling error"
+        f"their bias is {number(round(run.bias.size, 1))} ± {max(run.bias.uncertainty, 0.1):.1f} "
+        "sampling errors"
         if math.isfinite(run.bias.size)
         else "halving does not confirm them"
     )
