@@ -37,6 +37,9 @@ def as_number(value: Expr) -> Expr:
 def as_condition(value: Expr) -> Expr:
     if is_condition(value):
         return value
+    # What `as_number` and `step` make of a condition counts as that condition again.
+    if value in (ONE, ZERO):
+        return symengine.true if value == ONE else symengine.false
     if isinstance(value, symengine.Piecewise) and value.args[::2] == (ONE, ZERO):
         return value.args[1]
     raise ExpressionError(

@@ -28,6 +28,7 @@ AT_TWO = {
     "1 if not x > 1 or x == 2 and x != 3 else 7": 1,
     "1 if not (x > 1 or x > 5) else 7": 7,
     "1 if x < 1 else 2 if x < 2 else 3": 3,
+    "where(1 > 0.2, 4, 5) + where(0*x > 1, 10, 20) + where(x <= x and step(1), 100, 0)": 124,
     "where(step(x - 2), 4, 5)": 4,
     "where(x == 2, 0, 1/(x - 2))": 0,
     "step(x - 2) + step(-x)": 1,

@@ -63,6 +63,7 @@ OPERATIONS = [
     ("mod({}, {})", lambda a, b: a - b * floor(a / clear_of_zero(b))),
     ("min({}, {}, {})", min),
     ("max({}, {})", max),
+    ("where(({}) < ({}), {}, 2)", lambda a, b, c: c if clear_of_zero(a - b) < 0 else 2),
     ("({}) if not ({}) > 0.7 else ({})", lambda a, b, c: c if b > 0.7 else a),
 ]
 
