@@ -1,6 +1,7 @@
 """`kolmo approximate`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ import click
 from kolmocli.api.approximate import Approximation, approximate
 from kolmocli.api.settings import Settings
 from kolmocli.cli.delivery import Delivery
+from kolmocli.cli.exits import Exit
 from kolmocli.cli.group import examples_epilog
 from kolmocli.cli.options import (
-    model_argument,
+    many_options,
     moments_options,
     plot_option,
     solving_options,
@@ -19,6 +21,7 @@ from kolmocli.cli.options import (
 )
 from kolmocli.cli.reading import read_model
 from kolmocli.cli.values import OUTPUT_FILE
+from kolmocli.errors import InputError
 from kolmocli.output.files import write_text
 from kolmocli.output.json import json_chunks
 from kolmocli.output.series import approximation_json, series_csv
@@ -46,10 +49,11 @@ class Request:
         "kolmo approximate model.yaml",
         "kolmo approximate model.yaml --method plna --set b=0.4 -o moments.json",
         "kolmo approximate model.yaml --quantiles 0.025,0.975 --plot bands.pdf",
+        "kolmo approximate models/*.yaml --out-dir results",
         "kolmo examples logistic-ou | kolmo approximate -",
     )
 )
-@model_argument
+@many_options
 @times_options
 @moments_options
 @click.option(
@@ -67,13 +71,33 @@ class Request:
 )
 @plot_option
 @solving_options
-def command(source: str, **options: Any) -> None:
+def command(
+    sources: tuple[str, ...], out_dir: Path | None, jobs: int | None, **options: Any
+) -> Exit:
     """Periodic mean and covariance of a model.
 
     Finds the stable orbit that the start values lead to, and the normal or log-normal law about
     it through the period. MODEL is a file, or - for standard input.
     """
-    approximate_one(source, Request(**options))
+    request = Request(**options)
+    if out_dir is None:
+        if len(sources) > 1:
+            raise InputError(f"{len(sources)} models need --out-dir FOLDER, to get a file each.")
+        approximate_one(sources[0], request)
+        return Exit.DONE
+    if request.certificate is not None or request.plot is not None:
+        raise InputError(
+            "--certificate and --plot name one file, so they do not go with --out-dir. "
+            "With --format json each result holds its certificate."
+        )
+    from kolmocli.cli.many import run_many
+
+    body = partial(_member, request)
+    return run_many(body, sources, out_dir, jobs, request.delivery, verdicts=False)
+
+
+def _member(request: Request, source: str, delivery: Delivery) -> None:
+    approximate_one(source, replace(request, delivery=delivery))
 
 
 def approximate_one(source: str, request: Request) -> None:

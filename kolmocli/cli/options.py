@@ -97,6 +97,22 @@ def _checked_plot(_: click.Context, option: click.Parameter, path: Path | None) 
 
 model_argument = click.argument("source", metavar="MODEL")
 
+many_options = _stack(
+    click.argument("sources", metavar="MODEL...", nargs=-1, required=True),
+    click.option(
+        "--out-dir",
+        type=click.Path(path_type=Path),
+        metavar="FOLDER",
+        help="Write a file here for each model, and print a summary with a line for each.",
+    ),
+    click.option(
+        "--jobs",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Processes to share many models among.  [default: all cores]",
+    ),
+)
+
 rtol_option = click.option(
     "--rtol", type=FRACTION, default=1e-8, help="Relative accuracy asked for.  [default: 1e-8]"
 )

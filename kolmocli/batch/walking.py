@@ -1,0 +1,132 @@
+"""Solving the points of one chain, each from its neighbour."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from kolmocli.analysis.extremes import overview
+from kolmocli.batch.chains import Trail
+from kolmocli.batch.rows import OK, Plan, Row
+from kolmocli.errors import AccuracyError, KolmoError
+from kolmocli.periodic.solution import Solution
+from kolmocli.periodic.solve import follow, solve
+from kolmocli.spec import configure
+
+Seed = tuple[float, ...]
+
+# Beside refusals: a fault at one point must not bar the way to all the others, resumed or not.
+POINT_FAILURES = (KolmoError, ArithmeticError, LookupError, ValueError)
+
+_SOLVER = "doubling"  # the cross-check by canonical forms would cost as much as the point
+_HALVINGS = 3  # of a step that is too long to follow, before the regime counts as lost
+_SEED_BITS = 14
+
+
+class Solved(NamedTuple):
+    values: list[float]
+    solution: Solution
+    continued: bool
+
+
+def walk(plan: Plan, chain: range, seed: Seed | None) -> Iterator[Row]:
+    """The rows of a chain. `seed` stands for the first one's neighbour, if that was solved."""
+    trail: Trail[Solved] = Trail(plan.grid)
+    neighbour = plan.grid.neighbour(chain.start)
+    known = None if neighbour is None else revive(plan, neighbour, seed)
+    for index in chain:
+        solved = None
+        try:
+            solved = visit(plan, index, known if index == chain.start else trail.before(index))
+            row = _checked(plan, summarise(index, solved), solved.solution)
+        except KolmoError as error:
+            row = Row.failed(index, error.cause, str(error))
+        except POINT_FAILURES as error:
+            row = Row.failed(index, "internal_error", f"{type(error).__name__}: {error}")
+        trail.note(index, solved if row.status == OK else None)
+        yield row
+
+
+def visit(plan: Plan, index: int, known: Solved | None, halvings: int = _HALVINGS) -> Solved:
+    """The continuation of a known regime if there is one, else what the start values lead to."""
+    values = plan.grid.point(index)
+    if known is not None:
+        with suppress(KolmoError):
+            if solved := _continue(plan, known, values, halvings):
+                return solved
+    return Solved(values, solve(plan.model_at(values), rtol=plan.rtol, solver=_SOLVER), False)
+
+
+def _continue(plan: Plan, known: Solved, values: list[float], halvings: int) -> Solved | None:
+    solution = follow(plan.model_at(values), known.solution, rtol=plan.rtol, solver=_SOLVER)
+    if solution is not None:
+        return Solved(values, solution, True)
+    if not halvings:
+        return None
+    middle = [_between(a, b) for a, b in zip(known.values, values, strict=True)]
+    halfway = _continue(plan, known, middle, halvings - 1)
+    return halfway and _continue(plan, halfway, values, halvings - 1)
+
+
+def _between(a: float, b: float) -> float:
+    return math.sqrt(a) * math.sqrt(b) if a != b and min(a, b) > 0 else a / 2 + b / 2
+
+
+def summarise(index: int, solved: Solved) -> Row:
+    solution = solved.solution
+    start = solution.system.natural(solution.orbit.values[0, :1])[0]
+    numbers = np.concatenate(
+        ([solution.max_exponent], overview(solution).ravel(), start, [solution.error_estimate])
+    )
+    found_from = "neighbour" if solved.continued else "start"
+    return Row(index, OK, numbers, "", found_from, tuple([n.code for n in solution.notices]))
+
+
+def _checked(plan: Plan, row: Row, solution: Solution) -> Row:
+    """The row with the checks that were asked for."""
+    if plan.check_noise:
+        from kolmocli.analysis.trust import noise_notices
+
+        row = row._replace(warnings=(*row.warnings, *(n.code for n in noise_notices(solution))))
+    if plan.certify:
+        from kolmocli.certify.search import certify
+
+        try:
+            row = row._replace(verdict=certify(solution).verdict)
+        except AccuracyError:
+            row = row._replace(verdict="inconclusive")
+    return row
+
+
+def seed_of(row: Row | None) -> Seed | None:
+    """A point near the row's orbit: all that one chain hands to the next.
+
+    It is rounded so coarsely that any solve of the same orbit gives the same seed, nearly always.
+    """
+    if row is None or row.status != OK:
+        return None
+    seed = []
+    for value, (low, high, _, least_variance, _, _) in zip(
+        row.orbit_start.tolist(), row.statistics.tolist(), strict=True
+    ):
+        # Beside zero a value has no digits of its own.
+        size = max(-low, high) if low <= 0 <= high else abs(value)
+        size = max(size, 1e-8 * math.sqrt(least_variance)) if low <= 0 else size
+        unit = max(math.ldexp(1.0, math.frexp(size)[1] - _SEED_BITS), math.ulp(0.0))
+        seed.append(round(value / unit) * unit)
+    return tuple(seed)
+
+
+def revive(plan: Plan, index: int, seed: Seed | None) -> Solved | None:
+    """The solution that a seed stands for, on a fresh mesh."""
+    if seed is None:
+        return None
+    values = plan.grid.point(index)
+    try:
+        start = dict(zip(plan.model.states, seed, strict=True))
+        model = configure(plan.model_at(values), start=start)
+        return Solved(values, solve(model, rtol=plan.rtol, solver=_SOLVER), False)
+    except POINT_FAILURES:
+        return None

@@ -1,0 +1,158 @@
+"""The CSV file of a sweep, which grows row by row and can be taken up again after a crash."""
+
+import errno
+import os
+import stat
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from kolmocli.batch.rows import Row
+from kolmocli.errors import InputError
+from kolmocli.output.sweep_csv import FINGERPRINT, FORMAT, SweepLines
+
+_SYNC_SECONDS = 5.0  # the most work that a power cut may cost
+_BINARY: int = getattr(os, "O_BINARY", 0)
+_AFRESH = "Leave out --resume to start afresh, or name another file with -o."
+
+
+def draft_of(path: Path) -> Path:
+    """Where rows gather while an earlier file stands at `path`."""
+    target = Path(os.path.realpath(path))
+    return target.with_name(target.name + ".partial")
+
+
+class SweepFile:
+    """An open file with a whole header, and `kept` whole rows from an earlier run."""
+
+    def __init__(self, stream: BinaryIO, name: Path, lines: SweepLines, resume: bool) -> None:
+        self._stream, self._name, self._lines = stream, name, lines
+        self.kept, end = self._survey() if resume else (0, 0)
+        with _reported(name):
+            stream.seek(end)
+            stream.truncate()
+            if not end:
+                stream.write(lines.header)
+            stream.flush()
+        self._synced = time.monotonic()
+
+    def known(self) -> Iterator[Row]:
+        """The kept rows. Read them all before appending."""
+        self._stream.seek(len(self._lines.header))
+        for place in range(self.kept):
+            row = self._lines.row(place, self._stream.readline())
+            assert row is not None
+            yield row
+        self._stream.seek(0, os.SEEK_END)
+
+    def append(self, row: Row) -> None:
+        if row.place < self.kept:
+            return
+        with _reported(self._name):
+            self._stream.write(self._lines.line(row))
+            self._stream.flush()
+            if time.monotonic() > self._synced + _SYNC_SECONDS:
+                os.fsync(self._stream.fileno())
+                self._synced = time.monotonic()
+
+    def _survey(self) -> tuple[int, int]:
+        """The number of sound rows and where they end. Only a torn last line may follow them."""
+        stream, header = self._stream, self._lines.header
+        stream.seek(0)
+        first = stream.readline(len(header))
+        if first != header:
+            rest = stream.read(1 << 20)
+            if header.startswith((first + rest).rstrip(b"\0")):
+                return 0, 0
+            raise self._refusal(first + rest, 1)
+        count, end = 0, len(header)
+        while (line := stream.readline()) and self._lines.row(count, line) is not None:
+            count, end = count + 1, end + len(line)
+        rest = stream.read(1 << 20)
+        whole = FINGERPRINT.search(line)
+        torn = not whole or self._lines.row(count, line.rstrip(b"\0") + b"\n") is not None
+        if not torn or rest.strip(b"\0\r\n"):
+            raise self._refusal(line + rest, count + 2)
+        return count, end
+
+    def _refusal(self, text: bytes, number: int) -> InputError:
+        found = FINGERPRINT.search(text.replace(b"\0", b""))  # without zeros UTF-16 is ASCII
+        if found is None:
+            problem = "this is not the file of this sweep"
+        elif found[1].decode() != FORMAT:
+            problem = "it was written by a release of kolmo with another format for sweeps"
+        elif not found[0].decode().startswith(self._lines.identity):
+            problem = (
+                "it belongs to another sweep. The model, its settings, the grid, --rtol, "
+                "--independent, --certify and --check-noise must all be the same"
+            )
+        else:
+            problem = (
+                f"line {number} is not as kolmo wrote it. The file was edited, or saved again by "
+                "a program such as a spreadsheet, which drops digits"
+            )
+        return InputError(f"{self._name}: cannot resume: {problem}. {_AFRESH}", "cannot_resume")
+
+
+@contextmanager
+def open_sweep_file(path: Path, lines: SweepLines, resume: bool) -> Iterator[SweepFile]:
+    """Rows go straight into `path`, unless that would cost an earlier file. Then they go into its
+    draft, which replaces it once the block ends without an error. If it fails before the first
+    row, the file is removed again."""
+    target, draft = Path(os.path.realpath(path)), draft_of(path)
+    with _reported(path):
+        occupied = target.exists() and target.stat().st_size > 0
+        name = draft if draft.exists() or (occupied and not resume) else path
+        stream = os.fdopen(os.open(name, os.O_RDWR | os.O_CREAT | _BINARY, 0o666), "r+b")
+    try:
+        _lock(stream, name)
+        if name == draft and occupied:
+            with _reported(name):
+                draft.chmod(stat.S_IMODE(target.stat().st_mode))
+        file = SweepFile(stream, name, lines, resume)
+        try:
+            yield file
+        except BaseException:
+            if stream.tell() <= len(lines.header) and not file.kept:
+                with suppress(OSError):
+                    os.unlink(os.path.realpath(name))
+            raise
+        with _reported(name):
+            os.fsync(stream.fileno())
+    finally:
+        with _reported(name):
+            stream.close()
+    if name == draft:
+        with _reported(path):
+            draft.replace(target)
+
+
+def _lock(stream: BinaryIO, name: Path) -> None:
+    """Unlike flock, this lock is not inherited by workers, so it ends with the process."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    try:
+        fcntl.lockf(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EAGAIN):  # else the file system has no locks
+            raise InputError(
+                f"{name}: another sweep is writing this file. Wait for it, or choose another name.",
+                "file_in_use",
+            ) from None
+
+
+@contextmanager
+def _reported(name: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{name}: cannot write: {error.strerror or error}. Rows that were written are kept: "
+            "continue with --resume.",
+            "cannot_write",
+        ) from error
