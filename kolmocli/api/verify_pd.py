@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 from kolmocli.api.settings import Settings, configured
@@ -21,18 +21,34 @@ _REMEDY = "Write one with: kolmo verify-pd MODEL -o certificate.json"
 
 
 def verify_pd(
-    model: Model, *, explain: bool = False, rtol: float = 1e-8, **settings: Unpack[Settings]
+    model: Model,
+    *,
+    explain: bool = False,
+    prove: bool = False,
+    rtol: float = 1e-8,
+    progress: Callable[[int, int], None] | None = None,
+    **settings: Unpack[Settings],
 ) -> Certificate:
     """Decide whether noise reaches every direction, so that the periodic law has a density.
 
     The search stops at the first criterion that decides; with `explain` it runs them all.
+    With `prove` it also seeks a computer-assisted proof, calling `progress(done, total)` on the
+    way. If that fails the `basis` stays numerical, and the warning `not_proved` says why.
     """
-    return certify(solve(configured(model, settings), rtol=rtol), explain=explain)
+    solution = solve(configured(model, settings), rtol=rtol)
+    certificate = certify(solution, explain=explain)
+    if not prove:
+        return certificate
+    from kolmocli.certify.proof.certificates import with_proof
+
+    return with_proof(certificate, solution, progress)
 
 
 def check_certificate(
     model: Model,
     certificate: Certificate | Mapping[str, Any] | str | os.PathLike[str],
+    *,
+    progress: Callable[[int, int], None] | None = None,
     **settings: Unpack[Settings],
 ) -> "Check":
     """Confirm that a certificate is for this model, and re-verify its claims from its witness.
@@ -46,8 +62,8 @@ def check_certificate(
     if isinstance(certificate, Certificate):
         certificate = to_document(certificate)
     if isinstance(certificate, Mapping):
-        return check(model, _unwrapped(certificate, "The document"))
-    return check(model, _unwrapped(_read(certificate), os.fspath(certificate)))
+        return check(model, _unwrapped(certificate, "The document"), progress)
+    return check(model, _unwrapped(_read(certificate), os.fspath(certificate)), progress)
 
 
 def _read(path: str | os.PathLike[str]) -> object:

@@ -2,9 +2,11 @@
 
 The model is solved again, and each claim is tested on that fresh solution. Nothing is compared
 with the digits of the run that wrote the certificate, so the engine is free to differ.
+A proof is verified from its own witnesses, without the engine.
 """
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,12 +57,14 @@ class Check:
     certificate: Certificate | None
 
 
-def check(model: Model, document: Record) -> Check:
+def check(
+    model: Model, document: Record, progress: Callable[[int, int], None] | None = None
+) -> Check:
     """Test every claim of a `kolmo.certificate/1` document against the model."""
     try:
         certificate = from_document(document)
         _check_subject(model, certificate)
-        _check_basis(model, certificate)
+        _check_basis(model, certificate, progress)
         # Last, so that a false claim is refused for being false.
         if document.get("digest") != digest(document):
             raise Rejected("it was edited after it was written: its digest does not match")
@@ -85,10 +89,17 @@ def _check_subject(model: Model, certificate: Certificate) -> None:
     raise Rejected("it is for another model: the equations or settings differ")
 
 
-def _check_basis(model: Model, certificate: Certificate) -> None:
-    if certificate.basis != "numerical" or certificate.proof is not None:
-        raise Rejected(f"its basis is '{certificate.basis}', but it holds no proof that checks")
-    _check_numerical(model, certificate)
+def _check_basis(
+    model: Model, certificate: Certificate, progress: Callable[[int, int], None] | None
+) -> None:
+    if certificate.proof is not None:
+        from kolmocli.certify.proof.certificates import check_proof
+
+        check_proof(model, certificate, progress)
+    elif certificate.basis == "numerical":
+        _check_numerical(model, certificate)
+    else:
+        raise Rejected(f"its basis is '{certificate.basis}', but it holds no proof")
 
 
 def _check_numerical(model: Model, certificate: Certificate) -> None:

@@ -32,6 +32,7 @@ _CLAIMS: dict[str, tuple[type, ...]] = {
     "error_estimate": (float, int),
 }
 _SUBJECT = ("model", "method", "period", "cycles", "epsilon", "states", "log_states")
+_ENCLOSURE = "covariance_enclosure"  # the one claim of a proof that stands at the top level
 _OUTCOME = ("name", "outcome", "rank")
 
 
@@ -52,7 +53,8 @@ def to_document(certificate: Certificate) -> dict[str, Any]:
         "warnings": [asdict(notice) for notice in certificate.warnings],
     }
     if certificate.proof is not None:
-        document["proof"] = certificate.proof
+        proof = dict(certificate.proof)
+        document |= {_ENCLOSURE: proof.pop(_ENCLOSURE, None), "proof": proof}
     return document | {"digest": digest(document)}
 
 
@@ -84,9 +86,18 @@ def from_document(document: Record) -> Certificate:
         subject={name: document[name] for name in _SUBJECT},
         criteria=criteria,
         witness=document["witness"],
-        proof=document.get("proof"),
+        proof=_proof(document),
         warnings=warnings,
     )
+
+
+def _proof(document: Record) -> Record | None:
+    if "proof" not in document and _ENCLOSURE not in document:
+        return None
+    proof = document.get("proof")
+    if not isinstance(proof, Mapping) or _ENCLOSURE in proof:
+        raise Rejected("its field 'proof' is missing or of the wrong form")
+    return {**proof, _ENCLOSURE: document.get(_ENCLOSURE)}
 
 
 def numbers(rows: object, width: int, name: str) -> "np.ndarray[Any, np.dtype[np.float64]]":

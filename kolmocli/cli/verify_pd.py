@@ -30,6 +30,7 @@ class Request:
     settings: Settings
     rtol: float
     explain: bool
+    prove: bool
     delivery: Delivery
 
 
@@ -38,11 +39,18 @@ class Request:
         "kolmo verify-pd model.yaml",
         "kolmo verify-pd model.yaml --explain",
         "kolmo verify-pd model.yaml -o certificate.json",
+        "kolmo verify-pd model.yaml --prove -o proof.json",
         "kolmo verify-pd model.yaml --check certificate.json",
     )
 )
 @model_argument
 @click.option("--explain", is_flag=True, help="Run every criterion, and show the steps.")
+@click.option(
+    "--prove",
+    is_flag=True,
+    help="Prove the orbit, its stability and the verdict in ball arithmetic. It takes seconds to "
+    "minutes, and exits with 4 if no proof is found.",
+)
 @click.option(
     "--check",
     type=click.Path(path_type=Path),
@@ -60,14 +68,20 @@ def command(source: str, check: Path | None, **options: Any) -> Exit:
     request = Request(**options)
     if check is not None:
         return _check(source, check, request)
-    return _EXITS[verify_one(source, request).verdict]
+    certificate = verify_one(source, request)
+    if request.prove and certificate.basis != "proof":
+        return Exit.UNDECIDED
+    return _EXITS[certificate.verdict]
 
 
 def verify_one(source: str, request: Request) -> Certificate:
     """Read one model, certify it, and write the certificate."""
     model = read_model(source, request.settings)
     request.delivery.guard(model.files)
-    certificate = verify_pd(model, explain=request.explain, rtol=request.rtol)
+    with request.delivery.progress("Proving") as report:
+        certificate = verify_pd(
+            model, explain=request.explain, prove=request.prove, rtol=request.rtol, progress=report
+        )
     request.delivery.send(
         table=lambda terminal: _summary(model, certificate, request.explain, terminal),
         csv=lambda: shown.certificate_csv(certificate),
@@ -91,9 +105,12 @@ def _summary(
 def _check(source: str, path: Path, request: Request) -> Exit:
     if request.explain:
         raise InputError("--check re-verifies one witness, and has no steps to --explain.")
+    if request.prove:
+        raise InputError("--check re-verifies the proof that a certificate holds: drop --prove.")
     model = read_model(source, request.settings)
     request.delivery.guard((*model.files, path))
-    result = check_certificate(model, path)
+    with request.delivery.progress("Checking") as report:
+        result = check_certificate(model, path, progress=report)
     request.delivery.send(
         table=lambda terminal: shown.check_summary(result, terminal),
         csv=lambda: shown.check_csv(result),

@@ -7,6 +7,7 @@ from kolmocli.certify.certificate import Certificate
 from kolmocli.certify.document import to_document
 from kolmocli.output.csv import csv_rows
 from kolmocli.output.json import json_header
+from kolmocli.output.proof import proof_facts
 from kolmocli.output.terminal import Terminal
 from kolmocli.output.text import counted, listed
 from kolmocli.spec.model import Model
@@ -83,7 +84,8 @@ def certificate_summary(certificate: Certificate, terminal: Terminal) -> list[st
     if c.lower_bound is not None:
         facts.append(("Bound", f"smallest eigenvalue of Σ(0) ≥ {c.lower_bound}"))
     elif c.verdict == "positive_definite":
-        facts.append(("Bound", "none: the smallest eigenvalue is below the solver's error"))
+        limit = "the solver's error" if c.proof is None else "the enclosure's width"
+        facts.append(("Bound", f"none: the smallest eigenvalue is below {limit}"))
     sentences = list(c.null_combinations[:_MOST_COMBINATIONS])
     if more := len(c.null_combinations) - len(sentences):
         sentences.append(f"and {counted(more, 'more combination')}; --format json has them all")
@@ -95,7 +97,9 @@ def certificate_summary(certificate: Certificate, terminal: Terminal) -> list[st
         facts.append(("The rest", f"{rest}, in the coordinates {listed(c.kept) or '(none)'}"))
     if c.subject["log_states"]:
         facts.append(("Coordinates", f"Σ is the covariance of {listed(c.coordinates)}"))
-    if c.rank is None:
+    if c.proof is not None:
+        facts += proof_facts(c.proof)
+    elif c.rank is None:
         advice = "A smaller --rtol may settle the rank; --explain shows how far each test got."
         facts.append(("Next", advice))
     return terminal.fields([*facts, ("Basis", _BASES[c.basis])])

@@ -9,7 +9,7 @@ from flint import arb, arb_mat
 from kolmocli.arrays import Floats
 from kolmocli.certify import nullspace
 from kolmocli.certify.certificate import Certificate, Criterion, Rejected, verdict_for
-from kolmocli.certify.proof.search import Report, prove
+from kolmocli.certify.proof.search import Report, prove, silent
 from kolmocli.certify.proof.storage import HYPOTHESES, read_proof, write_proof
 from kolmocli.certify.proof.trusted.theorem import verify
 from kolmocli.certify.proof.trusted.witness import Claims, Proof, Unproved
@@ -23,10 +23,12 @@ if TYPE_CHECKING:
 _NULL_TOLERANCE = 1e-5
 
 
-def with_proof(certificate: Certificate, solution: "Solution", report: Report) -> Certificate:
+def with_proof(
+    certificate: Certificate, solution: "Solution", report: Report | None
+) -> Certificate:
     """The certificate on the basis `proof`; or as it was, with a warning that says what failed."""
     try:
-        proof = prove(solution, report)
+        proof = prove(solution, report or silent)
     except Unproved as failure:
         message = f"No proof: step '{failure.step}' failed, as {failure.reason}."
         notice = Notice("not_proved", f"{message} The verdict keeps its numerical basis.")
@@ -53,7 +55,7 @@ def with_proof(certificate: Certificate, solution: "Solution", report: Report) -
     )
 
 
-def check_proof(model: Model, certificate: Certificate, report: Report) -> None:
+def check_proof(model: Model, certificate: Certificate, report: Report | None) -> None:
     """Raise `Rejected` unless the stored witnesses prove what the certificate says."""
     try:
         proof = read_proof(certificate.proof)
@@ -63,7 +65,7 @@ def check_proof(model: Model, certificate: Certificate, report: Report) -> None:
         for name, shown in _headline(system, proof).items():
             if (claimed := getattr(certificate, name)) != shown:
                 raise Rejected(f"its {name} is {claimed}, but that of its proof is {shown}")
-        verify(system, proof, report)
+        verify(system, proof, report or silent)
     except Unproved as failure:
         raise Rejected(f"its proof fails at step '{failure.step}', as {failure.reason}") from None
     if not _are_null(certificate.null_vectors, proof.claims):

@@ -29,7 +29,11 @@ _RADII = (WIDEST_TUBE, 1e-9, 1e-12, 1e-16)
 _PLANNING = 400  # of the 1000 parts in which progress is told
 
 
-def prove(solution: "Solution", report: Report = lambda done, total: None) -> Proof:
+def silent(done: int, total: int) -> None:
+    """Tell nobody of the progress."""
+
+
+def prove(solution: "Solution", report: Report = silent) -> Proof:
     """A verified proof that Σ(0) is positive definite, or singular. Else raises `Unproved`."""
     with ctx.workprec(theorem.BITS), stage("coefficients"):
         found, tube = _find_tube(solution, report)
