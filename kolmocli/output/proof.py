@@ -9,9 +9,10 @@ from kolmocli.output.text import counted, listed
 
 def proof_facts(proof: Mapping[str, Any]) -> list[tuple[str, str]]:
     ring = counted(len(proof["tube"]["nodes"]), "ellipsoid")
+    over = f" over a time of {span}" if (span := proof["tube"]["span"]) else ""
     facts = [
         ("Orbit", f"exists, and is the only periodic one in a thin tube of {ring}"),
-        ("Stability", f"every multiplier has modulus ≤ {proof['multiplier_bound']}"),
+        ("Stability", f"every multiplier{over} has modulus ≤ {proof['multiplier_bound']}"),
     ]
     if widths := _relative_widths(proof["covariance_enclosure"]):
         text = f"Σ(0) to about {max(widths):.0e} of its scale; --format json has the bounds"
