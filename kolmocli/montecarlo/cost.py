@@ -42,7 +42,8 @@ class Budget:
             )
             if steps < MOST_GIVEN_STEPS / 2:
                 reason += f" To run it anyway, give --dt {0.5 / fastest:.1g}."
-        seconds = rough_seconds(self.system.size, self.paths, steps)
+        size, pilots = self.system.size, max(512, self.paths // 16)
+        seconds = rough_seconds(size, self.paths, steps) + 3 * rough_seconds(size, pilots, steps)
         raise AccuracyError(
             f"{self.system.model.origin}: simulating to t = {self.until:.6g} needs about "
             f"{steps:.2g} steps for each of {self.paths:,} paths, roughly {_spoken(seconds)} of "

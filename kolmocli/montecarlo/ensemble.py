@@ -132,6 +132,8 @@ class Stepper:
             clock = Clock(clocks.t[node, None], clocks.side[:1], clocks.coefficients[node])
             return self.system.drift(clock, y.T).T
 
+        if np.isnan(paths.y[0, 0]) and np.isnan(paths.y).all():
+            return
         increments = normals * width**0.5
         backwards = number % 2 == 1
         kick = Kick(self._noise, additive, seasonal, width, increments, backwards, paths.strayed)

@@ -38,7 +38,8 @@ class Bias:
 
 def measure_bias(stepper: Stepper, grid: Grid, start: Start, paths: int, runner: Runner) -> Bias:
     """The bias that a run of this many paths would have."""
-    pilots = max(_FEWEST_PILOTS, _FREE_NUMBERS // stepper.system.size, paths // _PILOT_SHARE)
+    free = min(paths, _FREE_NUMBERS // stepper.system.size)
+    pilots = max(_FEWEST_PILOTS, free, paths // _PILOT_SHARE)
     stops = [steps for steps in grid.stops if steps]
     picks = np.unique(np.linspace(0, len(stops) - 1, _MOST_CHECKS).round().astype(int))
     job = _Pilot(stepper, grid, start, {stops[pick]: k for k, pick in enumerate(picks)})

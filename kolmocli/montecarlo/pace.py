@@ -95,7 +95,7 @@ def _probe(budget: Budget, edges: Floats, work: float) -> tuple[Floats, Floats]:
     edges = np.append(edges[edges < until], until)
     times, rates = [0.0], []
     y, width = system.start[None], until / 64
-    while (t := times[-1]) < until and width > 1e-13 * until:
+    while (t := times[-1]) < until and width > 1e-13 * t + 1e-200:
         end = min(t + width, float(edges[edges.searchsorted(t, "right")]))
         reached, rate = _probe_step(system, t, end, y)
         if not rate * (end - t) <= 1.5:

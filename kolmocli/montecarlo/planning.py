@@ -98,7 +98,8 @@ def _finer(grid: Grid, bias: Bias, budget: Budget, order: int, attempt: int) -> 
         worthwhile = attempt == 0 or finer.size <= _MOST_BLIND_STEPS
     elif bias.excess > 1:
         wanted = max(bias.excess, bias.size / TYPICAL_BIAS) ** (1 / order)
-        finer, worthwhile = grid.refined(min(max(1.15 * wanted, 1.3), 8.0)), True
+        finer = grid.refined(min(max(1.15 * wanted, 1.3), 8.0))
+        worthwhile = attempt < 2 or wanted < 8  # or it does not converge, as on a sliding jump
     else:
         # A bias could hide in a blurred measurement, and shorter steps reduce both.
         finer = grid.refined(3.0)
