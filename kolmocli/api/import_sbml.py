@@ -34,13 +34,22 @@ def import_sbml(
     text, warnings = convert(data, origin, None if period is None else str(period))
     try:
         model = spec.loads(text, origin="<imported>")
-        if period is not None:
-            from kolmocli.system import build
-
-            build(model)  # refuses a period that the coefficients do not have
     except InputError as error:
         raise InputError(f"{origin}: cannot be imported. {error}", error.cause) from None
+    if period is not None:
+        warnings += _obstacles(model)
     return ImportedModel(text, model, warnings)
+
+
+def _obstacles(model: Model) -> tuple[Notice, ...]:
+    """Above all a wrong period. The translation is faithful, and the file is where to mend it."""
+    from kolmocli.system import build
+
+    try:
+        build(model)
+    except InputError as error:
+        return (Notice("needs_editing", f"The file cannot be solved until it is edited. {error}"),)
+    return ()
 
 
 def _read(path: Path) -> bytes:

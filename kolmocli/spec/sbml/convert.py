@@ -14,8 +14,8 @@ _NAMED = 6  # subjects listed in one notice
 _VAST = 1e11  # molecules at unit concentration: a nanomolar in a litre is more, in a cell far less
 _MESSAGES = {
     "noise_understated": "The reversible law of {} could not be split into two directions. The "
-    "drift is right, but the noise is that of the net rate and so is understated. Write the two "
-    "rates in place of the max(...) pair.",
+    "drift is right, but the noise is that of the net rate: understated, if both directions run at "
+    "once. If so, write the two rates in place of the max(...) pair.",
     "reversible_one_way": "The law of {} is marked reversible but has no backward part, so it "
     "was taken as one-way. If it is a net rate, the noise is understated.",
     "net_rate_kept": "The law of {} is marked irreversible but holds a difference. It was kept "

@@ -100,6 +100,8 @@ def _gather(terms: list[Parts]) -> Iterator[Parts]:
 def _vanishes(node: Node, zeros: set[str]) -> bool:
     if node.op == "name":
         return node.text in zeros
+    if _diverges(node, zeros):  # the backward part of A*(1 - B/A) goes on without A
+        return False
     if node.op in _ZERO_AT_ZERO:
         return _vanishes(node.args[0], zeros)
     if node.op == "*":
@@ -107,3 +109,9 @@ def _vanishes(node: Node, zeros: set[str]) -> bool:
     if node.op in ("+", "if"):
         return all(_vanishes(arg, zeros) for arg in node.args[node.op == "if" :])
     return node == ZERO
+
+
+def _diverges(node: Node, zeros: set[str]) -> bool:
+    if node.op == "/":
+        return _vanishes(node.args[1], zeros) or _diverges(node.args[0], zeros)
+    return node.op == "*" and any(_diverges(arg, zeros) for arg in node.args)

@@ -98,14 +98,20 @@ def _directions(
     used = [state for state, step in change.items() if step.op == "neg"]
     made = [state for state in change if state not in used]
     parts = laws.split(law, used, made)
+    # A direction needs nothing that it only makes. In (1 - light)*k*X both terms need X.
+    catalysts = {index.names[each] for each in _on_both_sides(reaction)}
+    only_made = ([state for state in side if state not in catalysts] for side in (made, used))
+    two_way = parts is not None and not any(
+        side and laws.stops(part, side) for part, side in zip(parts, only_made, strict=True)
+    )
     if not reaction.getReversible():
         # The flag is often wrong. It surely is if the law runs backwards without its reactants.
-        if parts is None or not used or not made or laws.stops(parts[1], used):
+        if parts is None or not (two_way and used and made):
             if parts is not None:
                 warn("net_rate_kept", key)
             return [Reaction(own, label, law, change)]
         warn("irreversible_split", key)
-    elif parts is None:
+    elif parts is None or not two_way:
         if not laws.may_be_negative(law):
             warn("reversible_one_way", key)
             return [Reaction(own, label, law, change)]
@@ -116,6 +122,11 @@ def _directions(
         Reaction(index.fresh(f"{own}_forward", ""), label, parts[0], change),
         Reaction(index.fresh(f"{own}_backward", ""), "", parts[1], undone),
     ]
+
+
+def _on_both_sides(reaction: Element) -> set[str]:
+    reactants = {each.getSpecies() for each in reaction.getListOfReactants()}
+    return reactants & {each.getSpecies() for each in reaction.getListOfProducts()}
 
 
 def _closure(nodes: Iterable[Node], formulas: dict[str, Node]) -> set[str]:

@@ -201,10 +201,17 @@ def test_a_refusal_points_at_the_line_and_keeps_the_earlier_file(tmp_path):
     assert f"lag.xml:{line}:" in run.err
 
 
-@pytest.mark.parametrize("period", ["5", "-1", "day", "1\nepsilon: 5"])
-def test_a_wrong_period_is_refused(period):
+@pytest.mark.parametrize("period", ["-1", "day", "1\nepsilon: 5"])
+def test_a_malformed_period_is_refused(period):
     with pytest.raises(InputError):
         import_sbml(decaying("A*(2 + sin(time))"), period=period)
+
+
+def test_a_wrong_period_is_announced_and_gives_no_numbers():
+    result = import_sbml(decaying("A*(2 + sin(time))"), period=5)
+    assert [notice.code for notice in result.warnings] == ["needs_editing"]
+    run = kolmo("approximate", "-", stdin=result.text)
+    assert (run.code, run.out) == (2, "")
 
 
 def test_import_pipes_into_approximate():
