@@ -19,7 +19,6 @@ from kolmocli.spec.model import Model
 
 MODELS = Path(__file__).parents[1] / "models"
 LADDER = {"ε*/4": 0.25, "ε*": 1.0, "4ε*": 4.0}
-PATHS = 8000
 
 
 def warnings(model: Model, epsilon: float) -> list[str]:
@@ -45,7 +44,7 @@ def threshold(model: Model) -> tuple[float, float]:
 
 def variance_errors(model: Model, epsilon: float) -> tuple[float, float, float]:
     """Of the worst state: the average over the period; the worst time, and its standard error."""
-    result = kolmocli.validate(model, epsilon=epsilon, paths=PATHS)
+    result = kolmocli.validate(model, epsilon=epsilon)
     errors, counted = result.evidence.covariances.controlled, result.evidence.schedule.counted
     size, uncertainty = (
         abs(values[counted].diagonal(0, 1, 2)).ravel()

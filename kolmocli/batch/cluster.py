@@ -21,6 +21,7 @@ FIRST_WORKER_SECONDS = 5.0
 # Long enough for a nanny or a batch system to replace the last worker.
 REPLACEMENT_SECONDS = 60.0
 _POLL_SECONDS = 1.0
+_LOGGERS = ("distributed", "distributed.client")  # Dask gives the second a level of its own
 
 # Compiled kernels hold their own scratch memory, so the threads of one worker take turns.
 _ONE_AT_A_TIME = threading.Lock()
@@ -40,15 +41,15 @@ class Cluster:
             raise InputError("--scheduler is empty. Give an address such as tcp://HOST:8786.")
         self._address = address
         # Each failure is reported once, as an error of ours, not also as Dask's tracebacks.
-        self._log = logging.getLogger("distributed")
-        self._log_level = self._log.level
-        self._log.setLevel(logging.CRITICAL)
+        self._log_levels = {log: log.level for log in map(logging.getLogger, _LOGGERS)}
+        for log in self._log_levels:
+            log.setLevel(logging.CRITICAL)
         try:
             self._client = distributed.Client(
                 address, timeout=CONNECT_SECONDS, set_as_default=False
             )
         except Exception as error:  # a malformed address fails in many different ways
-            self._log.setLevel(self._log_level)
+            self._restore_logs()
             raise InputError(
                 f"Cannot reach a Dask scheduler at {address} ({error}). Check the address, "
                 "or start one with: dask scheduler",
@@ -68,7 +69,11 @@ class Cluster:
     def close(self) -> None:
         with suppress(OSError):
             self._client.close()
-        self._log.setLevel(self._log_level)
+        self._restore_logs()
+
+    def _restore_logs(self) -> None:
+        for log, level in self._log_levels.items():
+            log.setLevel(level)
 
     def run(
         self, function: Callable[[Any], Any], tasks: Iterable[Any], on_lost: Callable[[Any], Any]

@@ -17,7 +17,7 @@ State = TypeVar("State")
 Result = TypeVar("Result", covariant=True)
 
 _BLOCK_NUMBERS = 12_288  # states times paths: the arrays of a step stay in the cache
-_LEG_SECONDS = 3.0
+_LEG_SECONDS = 1.0
 _ENOUGH_BLOCKS = 16  # to show progress by
 
 
@@ -60,8 +60,8 @@ class Runner:
 
     def run(self, job: Job[State, Result], paths: int, stream: int = 0) -> Iterator[Result]:
         """The result of each block, in order. Different streams are independent."""
-        size, steps = job.stepper.system.size, job.grid.size
-        count = math.ceil(paths / max(_BLOCK_NUMBERS // size, 512))
+        system, steps = job.stepper.system, job.grid.size
+        count = math.ceil(paths / max(_BLOCK_NUMBERS // system.size, 512))
         count += count % 2 if paths >= 2000 else 0
         cuts = (paths * k // count for k in range(count + 1))
         states: Iterable[Any] = (
@@ -69,7 +69,7 @@ class Runner:
             for k, (first, end) in enumerate(pairwise(cuts))
         )
         # A few long blocks would show no progress, so they come back after each leg of the way.
-        seconds = rough_seconds(size, paths // count, steps)
+        seconds = rough_seconds(system, paths // count, steps)
         legs = 1 if count >= _ENOUGH_BLOCKS else min(math.ceil(seconds / _LEG_SECONDS), 100) or 1
         for leg in range(legs):
             numbers = range(steps * leg // legs, steps * (leg + 1) // legs)

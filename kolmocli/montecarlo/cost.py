@@ -9,9 +9,10 @@ MOST_CHOSEN_STEPS = 200_000
 MOST_GIVEN_STEPS = 50_000_000
 
 
-def rough_seconds(size: int, paths: int, steps: float) -> float:
+def rough_seconds(system: System, paths: int, steps: float) -> float:
     """Processor time, to a factor of about three. A formula, so that it never varies."""
-    return steps * (1.5e-4 + 3e-8 * paths * size)
+    terms = system.size + len(system.symbolic.noise)
+    return steps * (1.5e-4 + 4e-8 * paths * terms)
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,10 @@ class Budget:
             )
             if steps < MOST_GIVEN_STEPS / 2:
                 reason += f" To run it anyway, give --dt {0.5 / fastest:.1g}."
-        size, pilots = self.system.size, max(512, self.paths // 16)
-        seconds = rough_seconds(size, self.paths, steps) + 3 * rough_seconds(size, pilots, steps)
+        system, pilots = self.system, max(512, self.paths // 16)
+        seconds = rough_seconds(system, self.paths, steps) + 3 * rough_seconds(
+            system, pilots, steps
+        )
         raise AccuracyError(
             f"{self.system.model.origin}: simulating to t = {self.until:.6g} needs about "
             f"{steps:.2g} steps for each of {self.paths:,} paths, roughly {_spoken(seconds)} of "

@@ -19,7 +19,7 @@ from kolmocli.system import System
 # A handful of paths has hardly any accuracy as a sample, but each should still be a good path.
 _FEWEST_PATHS = 1000
 _MOST_ATTEMPTS = 6
-_SPARE_SECONDS = 0.5
+_SPARE_SECONDS = 1.0
 _MOST_BLIND_STEPS = 10_000  # paths that still fail at this many steps are taken to fail in earnest
 
 
@@ -103,7 +103,7 @@ def _finer(grid: Grid, bias: Bias, budget: Budget, order: int, attempt: int) -> 
     else:
         # A bias could hide in a blurred measurement, and shorter steps reduce both.
         finer = grid.refined(3.0)
-        seconds = rough_seconds(budget.system.size, budget.paths, finer.size)
+        seconds = rough_seconds(budget.system, budget.paths, finer.size)
         worthwhile = bias.uncertainty > TYPICAL_BIAS and seconds < _SPARE_SECONDS
     return finer if worthwhile and finer.size <= budget.most_steps else None
 
