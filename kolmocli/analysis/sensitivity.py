@@ -25,6 +25,7 @@ _RESPONSE = 0.05  # the relative change of the law that the longest step should 
 _TRIAL = 1e-5  # the first step, as a share of the value
 _SILENT = 1e-11  # a change too small to measure
 _FLOOR = 1e-4  # a derivative whose longest step makes less change than this counts as small
+_FAINT = 1e-2  # below this change, a missed tolerance is no reason to refuse
 _MOST_STEPS = 24
 _AIM = 0.1  # of the tolerance
 
@@ -70,7 +71,7 @@ def observe(solution: Solution, t: Floats) -> Floats:
 
 
 def differentiate(base: Solution, t: Floats, variable: Variable, tolerance: float) -> Derivative:
-    """Raises AccuracyError rather than return a derivative that misses the tolerance."""
+    """Raises AccuracyError if a derivative misses the tolerance, unless it is a faint one."""
     probe = _Probe(base, t, variable)
     step = probe.longest_step()
     differences, small = Differences(probe.centre.ravel()), probe.small_derivative(step)
@@ -87,7 +88,9 @@ def differentiate(base: Solution, t: Floats, variable: Variable, tolerance: floa
         if finished.all() and not doubtful.any():
             break
     error = float((estimate.error / column).max())
-    if not error <= tolerance:
+    # A faint effect may drown in rounding while the model is perfectly smooth.
+    faint = np.broadcast_to(_FAINT / _FLOOR * small, probe.centre.shape).ravel()
+    if not (estimate.error <= tolerance * np.maximum(column, faint)).all():
         raise probe.refusal(error, tolerance)
     values = np.where(estimate.corners(allowed), np.nan, estimate.value)
     # What the differences cannot tell from zero is rounding noise, and would only mislead.

@@ -65,7 +65,8 @@ def sensitivity(
 ) -> Sensitivity:
     """Differentiate by the names in `wrt`: parameters (by default all), "epsilon" or "period".
 
-    Each series is held to 100 × `rtol` of its largest value, or AccuracyError is raised.
+    Each series is held to 100 × `rtol` of its largest value, or AccuracyError is raised. A very
+    faint effect that misses this gets a warning instead.
     """
     model = configured(model, settings)
     check_rtol(rtol)
@@ -87,7 +88,7 @@ def sensitivity(
             notices.append(Notice(reason.cause, f"Left out: {reason}"))
         if progress is not None:
             progress(done, len(wanted))
-    return _assemble(base, t, found, (*notices, *_corners(found)))
+    return _assemble(base, t, found, (*notices, *_corners(found), *_misses(found, tolerance)))
 
 
 def _variables(model: Model, wrt: Sequence[str] | None) -> list[Variable]:
@@ -111,6 +112,18 @@ def _corners(found: dict[Variable, Derivative]) -> list[Notice]:
         "model such as abs(p) at p = 0."
     )
     return [Notice("not_differentiable", message)] if names else []
+
+
+def _misses(found: dict[Variable, Derivative], tolerance: float) -> list[Notice]:
+    return [
+        Notice(
+            "accuracy_limited",
+            f"Some effects of {listed([each.name])} are so faint that rounding limits their "
+            f"derivatives: the estimated error is {result.error:.1e}, not {tolerance:g}.",
+        )
+        for each, result in found.items()
+        if result.error > tolerance
+    ]
 
 
 def _assemble(

@@ -57,6 +57,10 @@ def _dispatch(arguments: list[str]) -> int:
 
     from kolmocli.cli.group import kolmo
 
+    if instruction := os.environ.get("_KOLMO_COMPLETE"):
+        from click.shell_completion import shell_complete
+
+        return shell_complete(kolmo, {}, "kolmo", "_KOLMO_COMPLETE", instruction)
     try:
         # Not `kolmo.main`, which would turn a closed pipe and Ctrl-C into exit 1, "no".
         with kolmo.make_context("kolmo", arguments) as context:

@@ -186,6 +186,13 @@ def test_an_infinite_slope_is_refused():
         kolmocli.sensitivity(model, "phase", times=TIMES)
 
 
+def test_a_faint_effect_in_a_stiff_model_is_no_refusal():
+    result = kolmocli.sensitivity(kolmocli.load(CASES / "stiff.yaml"), "k", points=21)
+    warned = [notice.code for notice in result.own_warnings] == ["accuracy_limited"]
+    assert warned == (result.error_estimate > 1e-6)
+    assert result.error_estimate < 1e-4
+
+
 def test_a_frequency_cannot_vary_under_a_fixed_period():
     text = "period: 2*pi\nparameters: {w: 1, k: 2}\nstate: {x: 0}\nf: {x: cos(w*t) - k*x}"
     run = kolmo("sensitivity", "-", "--points", 3, stdin=text)

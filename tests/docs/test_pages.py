@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from tests.docs.reference import PAGE, reference
-from tests.running import COMMAND, MODELS, ROOT
+from tests.running import COMMAND, MODELS, ROOT, kolmo
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -40,8 +40,10 @@ def run_in(folder, command):
 
 
 def run_shell(page, folder):
+    absent = [tool for tool in ("jq", "Rscript") if shutil.which(tool) is None]
+    runnable = [body for body in blocks(page, "sh") if not set(absent) & set(body.split())]
     # No pipefail: `kolmo ... | head` is meant to close the pipe.
-    return run_in(folder, ["bash", "-exc", "\n".join(blocks(page, "sh"))])
+    return run_in(folder, ["bash", "-exc", "\n".join(runnable)])
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda p: p.name)
@@ -55,6 +57,16 @@ def test_a_page_with_a_broken_command_fails(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("```sh\nkolmo --version\n```\n\n```sh\nkolmo aproximate\ntrue\n```\n")
     assert run_shell(page, tmp_path).returncode == 2
+
+
+@pytest.mark.parametrize(
+    ("line", "word"), [("kolmo sw", "sweep"), ("kolmo sweep --res", "--resume")]
+)
+def test_shell_completion(monkeypatch, line, word):
+    monkeypatch.setenv("_KOLMO_COMPLETE", "bash_complete")
+    monkeypatch.setenv("COMP_WORDS", line)
+    monkeypatch.setenv("COMP_CWORD", str(line.count(" ")))
+    assert kolmo().out.split() == [f"plain,{word}"]
 
 
 def test_the_python_page_runs(tmp_path):

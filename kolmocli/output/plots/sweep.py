@@ -88,9 +88,7 @@ def plot_sweep(result: Sweep, path: Path) -> None:
         handles = panels[0].get_legend_handles_labels()[0]
         handles += [Patch(color=_colour(k), label=cause) for k, cause in enumerate(causes)]
         if handles:
-            axes[-1, 0].figure.legend(
-                handles=handles, loc="center", bbox_to_anchor=(0.77, 0.5 / (count + 1))
-            )
+            drawing.legend(handles=handles, loc="center", bbox_to_anchor=(0.77, 0.5 / (count + 1)))
 
 
 def _colour(cause: int) -> str:
@@ -99,22 +97,31 @@ def _colour(cause: int) -> str:
 
 def _curves(result: Sweep, scale: _Scale, panels: list[Axes], causes: list[str]) -> None:
     order = np.argsort(scale.places, kind="stable")
-    x = scale.values[scale.places[order]]
-    marker = "o" if len(x) <= _MARKED else ""
+    # No line joins two rows of which the later did not continue the earlier.
+    lost = np.array(result.found_from)[np.maximum(order[1:], order[:-1])] == "start"
+    breaks = 1 + np.flatnonzero(lost & ("neighbour" in result.found_from))
+
+    def line(values: Floats) -> Floats:
+        return np.insert(values[order], breaks, np.nan)
+
+    x = line(scale.values[scale.places])
+    marker = "o" if len(order) <= _MARKED else ""
     statistics = [
         (result.mean_min, result.mean_max, result.mean_avg),
         (np.sqrt(result.var_min), np.sqrt(result.var_max), np.sqrt(result.var_avg)),
     ]
     for place, panel in enumerate(panels[:-1]):
         state, kind = divmod(place, 2)
-        low, high, average = (values[order, state] for values in statistics[kind])
+        low, high, average = (line(values[:, state]) for values in statistics[kind])
         panel.plot(x, average, color=BLUE, marker=marker, ms=3, label="average over the period")
         panel.fill_between(x, low, high, color=BLUE, alpha=0.2, lw=0, label="least to greatest")
         panel.set_ylabel(f"{('mean', 'sd')[kind]} of {literal(result.states[state], 12)}")
         known = np.concatenate((low, high))[np.isfinite(np.concatenate((low, high)))]
         if len(known) and wants_log(known):
             panel.set_yscale("log")
-    panels[-1].plot(x, result.max_exponent[order], color=VERMILION, marker=marker, ms=3)
+        elif len(known) and _is_flat(known):
+            panel.set_ylim(*_limits(known))
+    panels[-1].plot(x, line(result.max_exponent), color=VERMILION, marker=marker, ms=3)
     panels[-1].axhline(0, color=GREY, lw=0.7)
     panels[-1].set_ylabel("largest exponent")
     edges, codes = scale.edges, _cause_codes(result, causes)[order]
@@ -130,7 +137,7 @@ def _maps(
 ) -> None:
     across, up = scales
     layers = [
-        (f"average {kind} of {literal(state, 12)}", values[:, i])
+        (f"{kind} of {literal(state, 12)}, over the period", values[:, i])
         for i, state in enumerate(result.states[:_MOST_STATES])
         for kind, values in (("mean", result.mean_avg), ("sd", np.sqrt(result.var_avg)))
     ]
@@ -144,20 +151,25 @@ def _maps(
         _paint(panel, across, up, failures, palette, Normalize(-0.5, palette.N - 0.5))
         known = values[np.isfinite(values)]
         if len(known):
-            colours = "viridis" if place < len(layers) - 1 else "cividis"
-            drawing.colorbar(_paint(panel, across, up, values, colours, _norm(known)), ax=panel)
+            drawing.colorbar(_paint(panel, across, up, values, "viridis", _norm(known)), ax=panel)
         panel.set_title(label)
         if place % 2 == 0:
             panel.set_ylabel(up.name)
 
 
-def _norm(known: Floats) -> Normalize:
-    """A range that is only the solver's error is drawn as one colour."""
+def _is_flat(known: Floats) -> bool:
+    """A range that is only the solver's error must not be magnified into a pattern."""
+    return bool(np.ptp(known) <= 1e-6 * np.abs(known).max())
+
+
+def _limits(known: Floats) -> tuple[float, float]:
     low, high = float(known.min()), float(known.max())
-    if wants_log(known):
-        return LogNorm(low, high)
-    margin = 0.0 if high - low > 1e-6 * abs(high) else 0.01 * (abs(high) or 1.0)
-    return Normalize(low - 1.1 * margin, high + margin)
+    margin = 0.01 * (abs(high) or 1.0) if _is_flat(known) else 0.0
+    return low - 1.1 * margin, high + margin  # lopsided, to keep off the edge of two colours
+
+
+def _norm(known: Floats) -> Normalize:
+    return (LogNorm if wants_log(known) else Normalize)(*_limits(known))
 
 
 def _paint(
