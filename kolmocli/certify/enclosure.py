@@ -16,9 +16,6 @@ import numpy as np
 
 from kolmocli.arrays import Floats, Ints
 from kolmocli.canonical.uncertain import Uncertain
-from kolmocli.errors import AccuracyError
-from kolmocli.periodic.iteration import NotConverging
-from kolmocli.periodic.period_map import PeriodMap
 from kolmocli.periodic.scales import inflow, magnitudes
 from kolmocli.periodic.solution import Solution
 
@@ -78,7 +75,7 @@ class Enclosure:
         """Σ(0)."""
         middle, (gross, _, lasting) = self.solution.covariance.values[0, 0], self._at_start
         gross = np.maximum(gross, _spread(middle))
-        return _finite(middle, self._relative * np.outer(gross, gross) + _blur(middle, lasting))
+        return _finite(middle, self.relative * np.outer(gross, gross) + _blur(middle, lasting))
 
     @property
     def spread(self) -> Floats:
@@ -89,7 +86,7 @@ class Enclosure:
     @np.errstate(all="ignore")
     def gramian(self) -> Uncertain:
         """Q, the noise Gramian εΥ over the orbit's period."""
-        period_map, (gross, phantom, _) = self._period_map, self._at_start
+        period_map, (gross, phantom, _) = self.solution.period_map, self._at_start
         middle, error = period_map.gramian, period_map.gramian_error
         gross = np.maximum(gross, _spread(middle))
         radius = self.safety * (error + _ROUNDING * np.outer(gross, gross)) + _blur(middle, phantom)
@@ -98,7 +95,7 @@ class Enclosure:
     @cached_property
     @np.errstate(all="ignore")
     def monodromy(self) -> Uncertain:
-        period_map, (_, phantom, _) = self._period_map, self._at_start
+        period_map, (_, phantom, _) = self.solution.period_map, self._at_start
         middle, error = period_map.monodromy, period_map.monodromy_error
         spread = _spread(self.covariance.middle)
         per_spread = np.where(spread > 0, 1 / spread, 0)
@@ -109,18 +106,12 @@ class Enclosure:
         return _finite(middle, np.where((middle == 0) & (error == 0), 0, radius))
 
     @property
-    def _period_map(self) -> PeriodMap:
-        try:
-            return self.solution.period_map
-        except NotConverging:
-            raise AccuracyError("The monodromy and the noise Gramian do not settle.") from None
-
-    @property
     def _node(self) -> int:
         return int(self.solution.orbit.values.shape[1]) // 2
 
     @property
-    def _relative(self) -> float:
+    def relative(self) -> float:
+        """The radius of a value, as a share of its own scale."""
         return self.safety * max(self.solution.error_estimate, _ROUNDING)
 
     @cached_property
@@ -140,12 +131,12 @@ class Enclosure:
 
         sizes = magnitudes(values, system.logs)
         rounding = self.safety * _ROUNDING * (inflow(jacobian, sizes, memory) + spread)
-        radius = self._relative * sizes + rounding
+        radius = self.relative * sizes + rounding
         # Unequal steps, so that differences of states move too; away from zero, where domains end.
         states = np.arange(system.size)
         moved = y + np.copysign(radius, y) * (0.3 + 0.7 * (states * _GOLDEN % 1))
         link_error = _change(jacobian, system.linearise(clock, moved)[1])
-        link_error += self._relative * np.abs(jacobian)
+        link_error += self.relative * np.abs(jacobian)
         link_error[:, states, states] = 0  # an error here changes a spread, but cannot create one
         return _Survey(
             orbit_radius=radius + _UNDERFLOW**0.5,

@@ -16,13 +16,14 @@ from kolmocli.certify.exact_tables import rational
 from kolmocli.certify.terms import terms_of
 from kolmocli.system import System
 
+_LOOSEST_FIT = 1e-6  # a loose --rtol must not make a nearby invariant set pass for the orbit
 _MOST_DIGITS = 9  # a fraction with more would fit any number by chance
 
 
 def with_extinctions(enclosure: Enclosure) -> Coefficients:
     """The coefficients on an orbit where the states that stay at zero are exactly zero."""
-    system, orbit = enclosure.solution.system, enclosure.orbit
-    zero = (np.abs(orbit.middle) <= orbit.radius).all(axis=0) & ~system.logs
+    system, (values, radius) = enclosure.solution.system, _natural(enclosure)
+    zero = (np.abs(values) <= radius).all(axis=0) & ~system.logs
     return _kept(system, [Identity(system.names[i], Fraction(0)) for i in np.flatnonzero(zero)])
 
 
@@ -89,7 +90,8 @@ def _kept(system: System, identities: Sequence[Identity]) -> Coefficients:
 
 def _natural(enclosure: Enclosure) -> tuple[Floats, Floats]:
     logs = enclosure.solution.system.logs
-    values, radius = enclosure.orbit.middle.copy(), enclosure.orbit.radius.copy()
+    values = enclosure.orbit.middle.copy()
+    radius = enclosure.orbit.radius * min(1, _LOOSEST_FIT / enclosure.relative)
     values[:, logs] = np.exp(values[:, logs])
     radius[:, logs] = values[:, logs] * np.minimum(radius[:, logs], 1)
     return values, radius

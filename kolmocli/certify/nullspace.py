@@ -25,7 +25,7 @@ def deficit_persists(coefficients: Coefficients, enclosure: Enclosure, rank: int
     computed point. Coefficients that switch can pass noise on in ways that no one time shows.
     """
     system = coefficients.system
-    if len(system.switches) or system.thresholds or system.size > _MOST_STATES:
+    if system.size > _MOST_STATES or len(system.switches) or _meets_threshold(enclosure.solution):
         return False
     for time in promising_times(enclosure, _TIMES):
         point = Uncertain(enclosure.orbit_at(time).middle, np.zeros(system.size))
@@ -33,6 +33,17 @@ def deficit_persists(coefficients: Coefficients, enclosure: Enclosure, rank: int
         if found is None or not found.complete or found.rank > rank:
             return False
     return True
+
+
+def _meets_threshold(solution: Solution) -> bool:
+    system, times = solution.system, solution.orbit.times.ravel()
+    if not system.thresholds:
+        return False
+    guards = system.guards(
+        system.clock(times, times), solution.orbit.values.reshape(len(times), -1)
+    )
+    clear = 0.01 * np.abs(guards).max(axis=0)
+    return not ((guards > clear).all(axis=0) | (guards < -clear).all(axis=0)).all()
 
 
 def quietest_rows(enclosure: Enclosure, count: int) -> Floats:

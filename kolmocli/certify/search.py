@@ -32,7 +32,7 @@ from kolmocli.periodic.solve import solve
 _DEPTH_CRITERIA = ("full_depth", "full_coordinate_rank", "full_coordinate_depth", "stacked_rank")
 _ALWAYS_LISTED = ("full_noise_rank", *_DEPTH_CRITERIA, "taylor_rank")
 _SMALL = 8  # states above which Φ and Q cost more than the solution did, and so come last
-_LARGE = 40  # states above which power series over balls are slow
+_LARGE = 40  # states above which work in balls is slow, and Φ and Q are read only to explain
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,8 @@ def _worth_refining(search: "_Search") -> bool:
     covariance = search.enclosure.covariance
     variance, radius = np.abs(covariance.middle.diagonal()), covariance.radius.diagonal()
     resolved = bool(((variance == 0) | (variance > radius)).all())
-    return resolved and search.size <= _LARGE // 2 and search.solution.rtol > TIGHT_RTOL
+    hopeful = search.size <= _LARGE // 2 or search.floor.rank >= 0.9 * search.high
+    return resolved and hopeful and search.solution.rtol > TIGHT_RTOL
 
 
 class _Search:
@@ -77,7 +78,7 @@ class _Search:
         self.ceiling = _Ceiling(None, np.zeros((0, self.size)), None)
         # First of all, as a link that is exactly zero (1 - 0.7 - 0.3) need not be so in floats.
         self._exact("unreached_states", self.coefficients, unreached_states(self.coefficients))
-        for step in self._steps():
+        for step in self._steps(explain):
             if explain or not self.settled:
                 step()
 
@@ -89,7 +90,7 @@ class _Search:
     def settled(self) -> bool:
         return self.floor.rank >= self.high
 
-    def _steps(self) -> list[Callable[[], None]]:
+    def _steps(self, explain: bool) -> list[Callable[[], None]]:
         """In the paper's order, then by cost."""
         first, cholesky = (
             partial(self._read, n) for n in ("full_noise_rank", "covariance_cholesky")
@@ -101,7 +102,8 @@ class _Search:
             return [first, *depths, taylor, cholesky, self._subspace, *last]
         all_noisy = len({i for i, _ in self.coefficients.noise}) == self.size
         quick = [taylor, cholesky] if all_noisy or self.size <= _LARGE else [cholesky, taylor]
-        return [*quick, self._subspace, first, *depths, *last]
+        slow: list[Callable[[], None]] = [first, *depths] if explain or self.size <= _LARGE else []
+        return [*quick, self._subspace, *slow, *last]
 
     def _read(self, name: str) -> None:
         try:
@@ -140,8 +142,12 @@ class _Search:
                 return
 
     def _harder_taylor(self) -> None:
-        if (self.criteria["taylor_rank"].rank or 0) < self.high:
-            self._taylor(*((12, MOST_BITS) if self.size <= _LARGE // 2 else (3, 1024)))
+        if (self.criteria["taylor_rank"].rank or 0) >= self.high:
+            return
+        if self.size <= _LARGE // 2:
+            self._taylor(12, MOST_BITS)
+        elif len(self.coefficients.jacobian) <= _LARGE**2:
+            self._taylor(3, 1024)
 
     def _subspace(self) -> None:
         self._exact("invariant_subspace", self.coefficients, quiet_rows(self.coefficients))

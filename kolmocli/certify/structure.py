@@ -6,15 +6,19 @@ If the rows W satisfy `W B = 0` and `W C = L W` for some L at all times, then `u
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import TypeAlias
+from contextlib import suppress
+from typing import Any, TypeAlias
 
-from flint import fmpq
+from flint import fmpq, nmod
 
 from kolmocli.certify.coefficients import Coefficients
 from kolmocli.certify.terms import terms_of
 from kolmocli.spec.symbols import Expr
 
-Vector: TypeAlias = dict[int, fmpq]  # its non-zero entries
+Vector: TypeAlias = dict[int, Any]  # its non-zero entries: fmpq, or nmod for a trial run
+_Lines: TypeAlias = Mapping[int, list[tuple[int, Expr, Any]]]
+
+_PRIME = 2**62 - 57
 
 
 def unreached_states(coefficients: Coefficients) -> list[Vector]:
@@ -43,13 +47,14 @@ def quiet_rows(coefficients: Coefficients) -> list[Vector]:
     for (i, source), entry in coefficients.noise.items():
         for term, factor in terms_of(entry).items():
             columns[source, term][i] = factor
-    reached = _Echelon()
-    front = [column for column in columns.values() if reached.add(column)]
     by_column = _by_line({(j, i): e for (i, j), e in coefficients.links.items()})
-    for vector in front:
-        if len(reached.rows) == size:
-            break
-        front += [image for image in _products(vector, by_column) if reached.add(image)]
+    # Full rank modulo a prime is full rank, and is found without fractions of many digits.
+    with suppress(ZeroDivisionError):
+        sources = [{i: _modular(x) for i, x in column.items()} for column in columns.values()]
+        lines = {j: [(i, term, _modular(x)) for i, term, x in v] for j, v in by_column.items()}
+        if len(_closure(sources, lines, size).rows) == size:
+            return []
+    reached = _closure(columns.values(), by_column, size)
     quiet = _Echelon()
     for free in (i for i in range(size) if i not in reached.rows):
         quiet.add({free: fmpq(1)} | {p: -v[free] for p, v in reached.rows.items() if free in v})
@@ -71,7 +76,20 @@ def confirms(coefficients: Coefficients, rows: Iterable[Vector]) -> bool:
     return not any(span.remainder(image) for row in rows for image in _products(row, links))
 
 
-_Lines: TypeAlias = Mapping[int, list[tuple[int, Expr, fmpq]]]
+def _modular(number: fmpq) -> nmod:
+    return nmod(number.p, _PRIME) / nmod(number.q, _PRIME)
+
+
+def _closure(columns: Iterable[Vector], by_column: _Lines, size: int) -> "_Echelon":
+    reached = _Echelon()
+    front = [column for column in columns if reached.add(column)]
+    for vector in front:
+        for image in _products(vector, by_column):
+            if len(reached.rows) == size:
+                return reached
+            if reached.add(image):
+                front.append(image)
+    return reached
 
 
 def _by_line(entries: Mapping[tuple[int, int], Expr]) -> _Lines:

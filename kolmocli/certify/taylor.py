@@ -4,6 +4,7 @@ This is Silverman and Meadows' test. The columns lie in the range of Σ at that 
 of Σ is the same at all times. Only one point of the orbit is needed, not Φ or Υ.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from kolmocli.spec.symbols import TIME
 
 MOST_BITS = 4096
 _MOST_TERMS = 64
+_MOST_WORK = 150_000  # entries times the square of the number of terms: about a second
 
 Series = dict[tuple[int, int], list[arb]]
 
@@ -30,7 +32,8 @@ Series = dict[tuple[int, int], list[arb]]
 class TaylorRank:
     """The states reached one `by_one`, in order, and what each K_m added for the others.
 
-    It is `complete` unless a source that is not smooth at this time was left out.
+    It is `complete` unless a source that is not smooth at this time was left out, or the
+    series would have had to be too long.
     """
 
     by_one: tuple[int, ...]
@@ -69,8 +72,8 @@ def taylor_rank(
                 local.add(coefficients.jacobian)
                 by_one = _reached_one_by_one(local)
             rest = sorted(set(range(coefficients.system.size)) - set(by_one))
-            gains = _gains(local, by_one, rest) if rest else ()
-            return TaylorRank(tuple(by_one), gains, local.complete)
+            gains, ended = _gains(local, by_one, rest) if rest else ((), True)
+            return TaylorRank(tuple(by_one), gains, ended and local.complete)
         except Undecided:
             return None
 
@@ -137,12 +140,15 @@ def _reached_one_by_one(local: _Local) -> list[int]:
     return list(reached)
 
 
-def _gains(local: _Local, reached: Sequence[int], rest: Sequence[int]) -> tuple[int, ...]:
-    """The recursion on the `rest`, which the states already reached drive like sources."""
+def _gains(
+    local: _Local, reached: Sequence[int], rest: Sequence[int]
+) -> tuple[tuple[int, ...], bool]:
+    """The recursion on the `rest`, which the reached states drive like sources, and if it ended."""
     size, place = local.coefficients.system.size, {state: i for i, state in enumerate(rest)}
     inputs = sorted({j for i, j in local.values if i in place and (j >= size or j in reached)})
     needed = {key: local.entries[key] for key in local.values if key[0] in place}
     varies, length = local.varies(needed), 1
+    longest = min(_MOST_TERMS, max(2, math.isqrt(_MOST_WORK // max(1, len(needed)))))
     while True:
         series = local.series(needed, length)
         jacobian = [arb_mat(len(rest), len(rest)) for _ in range(length)]
@@ -159,9 +165,10 @@ def _gains(local: _Local, reached: Sequence[int], rest: Sequence[int]) -> tuple[
             fronts = [fronts[k] for k in span.extend([front[0] for front in fronts])]
             gains.append(len(fronts))
             fronts = [_next(f, jacobian) if varies else [-jacobian[0] * f[0]] for f in fronts]
-        if not fronts or span.rank == len(rest) or length == _MOST_TERMS:
-            return tuple(gain for gain in gains if gain)
-        length = min(2 * length, length + len(rest) - span.rank, _MOST_TERMS)
+        ended = not fronts or span.rank == len(rest)
+        if ended or length == longest:
+            return tuple(gain for gain in gains if gain), ended
+        length = min(2 * length, length + len(rest) - span.rank, longest)
 
 
 def _next(column: list[arb_mat], jacobian: list[arb_mat]) -> list[arb_mat]:

@@ -140,6 +140,16 @@ KNOWN = {
         {},
         2,
     ),
+    "a threshold that is never reached": (
+        PAIR + 'f: {x: sin(t) - x, y: "max(x - 5, 0) + 1 - y"} | diffusion: {x: 0.01}',
+        {},
+        1,
+    ),
+    "a threshold that is reached briefly": (
+        PAIR + 'f: {x: sin(t) - x, y: "max(x - 0.7, 0) + 1 - y"} | diffusion: {x: 0.01}',
+        {},
+        2,
+    ),
     "a kink": (PAIR + "f: {x: sin(t) - x, y: abs(x) - y} | diffusion: {x: 0.01}", {}, 2),
 }
 
@@ -225,6 +235,12 @@ def test_long_chain(method):
     cut = certified(model(chain_text(40, cut=28), method=method))
     assert (cut.verdict, cut.rank, cut.criterion) == ("singular", 27, "unreached_states")
     assert cut.null_combinations[0].startswith("x28" if method == "pnoa" else "log(x28)")
+
+
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4])
+def test_a_loose_tolerance_changes_no_verdict(rtol):
+    for name, rank in {"logistic": 1, "seir": 3, "twins": 1, "turning-frame": 1}.items():
+        assert certified(case(name), rtol=rtol).rank == rank
 
 
 def test_noise_that_turns_with_the_flow_has_a_numerical_null_vector():
