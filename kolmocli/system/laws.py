@@ -75,6 +75,11 @@ def reduce(
     return Reduction(tuple(laws), images, exact, values, (offset, matrix))
 
 
+def _roughly(value: float) -> float:
+    """A size to five digits, so that rounding errors do not choose between equal states."""
+    return float(f"{abs(value):.5g}")
+
+
 def _pivoted(
     basis: Sequence[Weights], names: Sequence[str], logs: set[str], typical: Sequence[float]
 ) -> dict[int, Weights]:
@@ -83,7 +88,7 @@ def _pivoted(
     done: dict[int, Weights] = {}
     while pending:
         *_, pivot, index = min(
-            (names[i] in logs, -abs(to_float(weight) * typical[i]), names[i], i, index)
+            (names[i] in logs, -_roughly(to_float(weight) * typical[i]), names[i], i, index)
             for index, row in enumerate(pending)
             for i, weight in enumerate(row)
             if weight != 0
