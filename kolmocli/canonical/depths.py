@@ -77,7 +77,10 @@ def along_eigenvectors(
         # Q ⪰ Q[:, K] Q[K, K]⁻¹ Q[K, :], and Q[K, K] is below the diagonal of its row sums.
         sure.append((noise[k][k] ** 2 / sum(map(abs, noise[k][:count]), arb(0))).lower())
         vectors.append([float(inverse[k, i]) / strengths[k] ** 0.5 for i in range(size)])
-    return Chains(frame, tuple(sure), tuple(reductions), tuple(vectors))
+    # With the least noisy state left unscaled, λ and ρ are variances in the user's units.
+    unit = float(powers_of_two(0.75 * np.linalg.norm(frame[clear], axis=1)).min())
+    in_units = tuple(strength * arb(unit) ** 2 for strength in sure)
+    return Chains(frame / unit, in_units, tuple(reductions), tuple(vectors))
 
 
 def noisy_coordinates(gramian: Uncertain) -> list[int]:

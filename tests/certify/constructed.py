@@ -138,7 +138,8 @@ def paper_bound_holds(case, details):
     rows = np.vstack(details["rows"]) @ np.array(details["frame"])
     covariance = np.array(as_mpmath(case.covariance).tolist(), dtype=float)
     lower = float(Fraction(details["rho"])) * rows.T @ rows
-    scale = np.sqrt(np.maximum(covariance.diagonal(), np.square(details["frame"]).max(axis=0)))
+    typical = float(Fraction(details["strengths"][0])) * np.square(details["frame"]).max(axis=0)
+    scale = np.sqrt(np.maximum(covariance.diagonal(), typical))
     return np.linalg.eigvalsh((covariance - lower) / np.outer(scale, scale))[0] > -1e-9
 
 

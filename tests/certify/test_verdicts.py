@@ -272,8 +272,8 @@ def test_the_bound_is_sharp_and_above_the_papers():
     least = np.linalg.eigvalsh([[6.25, 1.25], [1.25, 0.5]])[0]
     certificate = certified(case("one-way"), explain=True)
     assert 0.998 * least < float(certificate.lower_bound) < least
-    coordinates = next(c for c in certificate.criteria if c.name == "full_coordinate_depth")
-    assert 0 < float(coordinates.details["rho"]) < float(certificate.lower_bound)
+    papers = [float(c.details["rho"]) for c in certificate.criteria if "rho" in c.details]
+    assert 0 < min(papers) <= max(papers) < float(certificate.lower_bound)
 
 
 def test_a_bound_where_the_covariance_is_too_flat_to_factorise():
