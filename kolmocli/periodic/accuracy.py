@@ -10,12 +10,10 @@ from kolmocli.periodic import kinks
 from kolmocli.periodic.adaptive import Problem, corners_with_kinks, settle
 from kolmocli.periodic.covariance import Spread, propagate
 from kolmocli.periodic.iteration import NotConverging
-from kolmocli.periodic.joins import identity
 from kolmocli.periodic.lyapunov import cheapest_parts
 from kolmocli.periodic.mesh import capacity, divide
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.refinement import orbit_errors, parts_for, refine
-from kolmocli.periodic.scales import EPS
 
 _MOST_PASSES = 50
 _WIDEST_RANGE = 8.0  # of a standard deviation within a segment; more may hide a dip between nodes
@@ -48,8 +46,8 @@ def resolve(
     parts = cheapest_parts(path.rates, field.size)
     if len(parts) < parts.sum() <= capacity(field.size) // 4:
         path = _on(problem, path, divide(path.mesh.edges, parts.astype(np.intp)))
-    failures = 0
-    for _ in range(_MOST_PASSES):
+    failures, least = 0, None
+    for done in range(_MOST_PASSES):
         corners = problem.corners
         if field.thresholds:
             found = kinks.crossings(field, path.curve)
@@ -57,21 +55,25 @@ def resolve(
             corners = corners_with_kinks(problem, path, found)
         try:
             path = path.sharpened() if sharp else path
-            spread = propagate(path, *coefficients(path), start, rtol, problem.memory)
+            spread = propagate(path, *coefficients(path), start, rtol, problem.memory, least)
         except NotConverging:
             spread = None
-        if spread is None or not spread.mismatch < max(1e-5, rtol):
-            failures += 1
-            if failures > 4:
-                break
-            path = _on(problem, path, divide(path.mesh.edges, np.full(len(path.sizes), 2)))
-            continue
-        errors, parts = _judge(spread, path, problem)
-        edges = refine(path, parts, errors, corners)
+        edges = None
+        if spread is not None and np.isfinite(spread.mismatch):
+            phantoms = _phantoms(path, spread) if done and least is None else None
+            if phantoms is not None:
+                least = phantoms
+                continue
+            errors, parts = _judge(spread, path, problem)
+            edges = refine(path, parts, errors, corners)
+            if edges is None and spread.mismatch < max(1e-5, rtol):
+                if field.thresholds:
+                    kinks.refuse_resting(path, spread.curve)
+                return Resolved(path, spread, np.maximum(errors, orbit_errors(path)))
         if edges is None:
-            if field.thresholds:
-                kinks.refuse_resting(path, spread.curve)
-            return Resolved(path, spread, np.maximum(errors, orbit_errors(path)))
+            if (failures := failures + 1) > 4:
+                break
+            edges = divide(path.mesh.edges, np.full(len(path.sizes), 2))
         path = _on(problem, path, edges)
     raise unreached(rtol, "the covariance does not settle as the mesh is refined")
 
@@ -80,6 +82,10 @@ def coefficients(path: Path) -> tuple[Floats, Floats]:
     """C and `εBBᵀ` on the finished path, times the segments' widths."""
     _, jacobian = path.linearisation
     diffusion = path.mesh.diffusion(path.nodes)
+    if not np.isfinite(diffusion.sum()):
+        # A state that has decayed to nothing may be negative by rounding, and so may its rates.
+        lost = (path.nodes < 0) & (-path.nodes < path.floor[:, None]) & ~path.mesh.field.logs
+        diffusion = path.mesh.diffusion(np.where(lost, 0.0, path.nodes))
     if not np.isfinite(jacobian.sum() + diffusion.sum()):
         finite = np.isfinite(jacobian).all(axis=(2, 3)) & np.isfinite(diffusion).all(axis=(2, 3))
         first = np.unravel_index(np.argmin(finite), finite.shape)
@@ -100,6 +106,21 @@ def _on(problem: Problem, path: Path, edges: Floats) -> Path:
     return finer
 
 
+def _phantoms(path: Path, spread: Spread) -> Floats | None:
+    """Floors for variances that are made of the orbit's own error, if there are any.
+
+    A coupling or a noise that vanishes on the exact orbit leaves such a variance. It is tiny beside
+    the mean, and stays rough on every mesh.
+    """
+    sizes, deviations = path.sizes.max(axis=0), spread.deviations.max(axis=1)
+    tiny = deviations.max(axis=0) < 1e-7 * sizes
+    if not np.count_nonzero(tiny):
+        return None
+    rough = spread.curve.tails().diagonal(0, 1, 2) > 1e-6 * deviations**2
+    phantom = tiny & (rough.mean(axis=0) > 0.75)
+    return np.where(phantom, 1e-3 * sizes, 0.0) if phantom.any() else None
+
+
 def _judge(spread: Spread, path: Path, problem: Problem) -> tuple[Floats, Floats]:
     """Each segment's error relative to `√(Σ_ii Σ_jj)`, and into how many parts to divide it."""
     least, most = spread.deviations.min(axis=1), spread.deviations.max(axis=1)
@@ -113,28 +134,6 @@ def _judge(spread: Spread, path: Path, problem: Problem) -> tuple[Floats, Floats
         dips &= spread.curve.values[:, 0].diagonal(0, 1, 2).all(axis=1) | spread.curve.periodic
         parts[dips] = np.maximum(parts[dips], 3)
     return errors, parts
-
-
-def rounding_error(path: Path, lifetime: float) -> float:
-    """An estimate of what rounding the coefficients does to the slow modes of a stiff model.
-
-    A slow rate that is a difference of fast ones loses digits, by Skeel's condition number of
-    `1/lifetime − C`. Fast rates that do not cancel cost nothing.
-    """
-    mesh = path.mesh
-    bound = float((path.rates / mesh.widths).max()) * lifetime
-    if bound < 1e3:
-        return EPS * bound / 4
-    chosen = np.linspace(0, len(mesh.widths) - 1, 5).astype(np.intp)
-    scale = (path.scale + path.floor)[chosen]
-    jacobian = path.stages.jacobian[chosen, -1] * (lifetime / mesh.widths[chosen, None, None])
-    jacobian *= scale[:, None] / scale[:, :, None]
-    try:
-        inverse = np.linalg.inv(identity(scale.shape[1]) - jacobian)
-    except np.linalg.LinAlgError:
-        return EPS * bound / 4
-    condition = np.abs(np.linalg.eigvals(np.abs(inverse) @ np.abs(jacobian))).max(axis=1)
-    return EPS * min(bound, float(np.sort(condition)[2])) / 4
 
 
 def unreached(rtol: float, why: str) -> AccuracyError:

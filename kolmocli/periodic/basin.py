@@ -6,13 +6,23 @@ import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.canonical.doubling import solve_by_doubling
+from kolmocli.errors import Notice
 from kolmocli.periodic.joins import carry_vectors, identity
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Stages
 
-_LINEAR = 0.5  # the largest share of a deviation, or of its decay, that nonlinearity may make up
+# The most that nonlinear terms may make up. At the edge of a basin they cancel the whole decay, and
+# reach the size of the deviation if they are quadratic, or half of it if cubic.
+_BESIDE_DECAY = 0.5
+_BESIDE_DEVIATION = 0.3
 _MOST_PERIODS = 8
 _FRACTIONS = np.array([[0.0], [1.0], [0.6], [0.3]])
+
+BASIN_UNCERTAIN = Notice(
+    "basin_uncertain",
+    "The flow from the start values approaches this regime too slowly to be followed all the way. "
+    "The regime is stable, but the flow might end in another one.",
+)
 
 
 def attracts(orbit: Path, y: Floats) -> bool:
@@ -25,7 +35,7 @@ def attracts(orbit: Path, y: Floats) -> bool:
     offset = y - orbit.start
     if not np.count_nonzero(np.abs(offset) > 1e-9 * orbit.sizes[0]):
         return True
-    periods = min(_MOST_PERIODS, math.ceil(-0.7 / math.log(max(orbit.radius, 0.1))))
+    periods = min(_MOST_PERIODS, math.ceil(-0.5 / math.log(max(orbit.radius, 0.1))))
     monodromy, offsets = orbit.cumulative[-1], [offset]
     for _ in range(periods):
         offsets.append(monodromy.dot(offsets[-1]))
@@ -39,23 +49,27 @@ def attracts(orbit: Path, y: Floats) -> bool:
     extent = np.maximum(np.abs(linear).max(axis=(1, 3)), np.abs(starts[..., 0]))
     scale = np.where(orbit.sizes > 0, orbit.sizes, extent.max(axis=0))
     scale = np.maximum(np.maximum(scale, orbit.floor), extent)
-    reach = (extent / scale).max()
+    weights = 1 / scale[:, None, :, None]
+    deviation = (np.abs(linear) * weights).max(axis=2).transpose(2, 0, 1).ravel()
+    reach = max(deviation.max(), np.abs(offset / scale[0]).max())
     if reach < 1e-7:
         return True
+    if not _is_linear_at_once(orbit, offset, scale[0]):
+        return False
     response = Stages(jacobian, scale, orbit.rates).solve(excess, 1e-2)
     _, carried = carry_vectors(orbit.transitions, response[:, -1])
     response += orbit.sensitivity @ carried[:-1, None]
-    if not (np.abs(response).max(axis=(1, 3)) / scale).max() <= _LINEAR * reach:
-        return False
-    if orbit.rates[0] > 8 and not _layer_is_linear(orbit, offset, scale[0]):
+    envelope = np.maximum(np.maximum.accumulate(deviation[::-1])[::-1], 0.1 * reach)
+    added = (np.abs(response) * weights).max(axis=2).transpose(2, 0, 1).ravel()
+    if np.count_nonzero(~(added <= _BESIDE_DEVIATION * envelope)):
         return False
     # What is added to a turning deviation largely cancels from period to period, at first order.
     total = first = carried[-1, :, 0]
-    for added in carried[-1].T[1:]:
-        total = monodromy.dot(total) + added
+    for later in carried[-1].T[1:]:
+        total = monodromy.dot(total) + later
     vectors = np.array([offset, offsets[-1], total, first])
     before, after, error, single = lengths(orbit, scale[0], vectors).tolist()
-    return bool(error + periods * single**2 / before <= _LINEAR * (before - after))
+    return bool(error + periods * single**2 / before <= _BESIDE_DECAY * (before - after))
 
 
 def lengths(orbit: Path, scale: Floats, vectors: Floats) -> Floats:
@@ -67,16 +81,18 @@ def lengths(orbit: Path, scale: Floats, vectors: Floats) -> Floats:
     return np.sqrt((scaled.dot(metric) * scaled).sum(axis=1))  # type: ignore[no-any-return]
 
 
-def _layer_is_linear(orbit: Path, offset: Floats, scale: Floats) -> bool:
-    """The same test for fast modes, which have decayed before the first node is reached."""
+def _is_linear_at_once(orbit: Path, offset: Floats, scale: Floats) -> bool:
+    """The test at t = 0 alone. It sees fast modes, and a steep nonlinearity, before they decay."""
     field, width = orbit.mesh.field, orbit.mesh.widths[0]
     steps = _FRACTIONS * offset
     clock = field.clock(np.zeros(1), np.array([0.5 * width]))
     drift, jacobian = field.linearise(clock, orbit.start + steps)
     excess = (drift[1:] - drift[0] - steps[1:].dot(jacobian[0].T)) / scale
-    matrix = (identity(len(offset)) * (4 / width) - jacobian[0]) * (scale / scale[:, None])
+    matrix = (identity(len(offset)) / (4 * orbit.mesh.edges[-1]) - jacobian[0]) * (
+        scale / scale[:, None]
+    )
     try:
         shifts = np.abs(np.linalg.solve(matrix, excess.T)).max(axis=0)
     except np.linalg.LinAlgError:
         return False
-    return bool((shifts <= _LINEAR * np.abs(offset / scale).max() * _FRACTIONS[1:, 0]).all())
+    return bool((shifts <= _BESIDE_DECAY * np.abs(offset / scale).max() * _FRACTIONS[1:, 0]).all())

@@ -1,5 +1,6 @@
 """The covariance along a path: periodic, or from a given start."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from kolmocli.arrays import Bools, Floats
 from kolmocli.canonical.doubling import solve_by_doubling
 from kolmocli.periodic import scales
 from kolmocli.periodic.curve import Curve
-from kolmocli.periodic.joins import carry_covariances, push, reachable
+from kolmocli.periodic.joins import push, reachable
 from kolmocli.periodic.lyapunov import Segments
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Stages
@@ -35,10 +36,12 @@ def propagate(
     start: Floats | None,
     rtol: float,
     memory: float,
+    least: Floats | None = None,
 ) -> Spread:
     """Solve `Σ' = CΣ + ΣCᵀ + εBBᵀ` from `start`, or periodically if that is None.
 
     `jacobian` and `diffusion` hold C and `εBBᵀ` at the nodes, times the segments' widths.
+    `least` (n,) is a standard deviation below which no relative accuracy is asked for.
     """
     strength = np.abs(jacobian).max(axis=1)
     times = memory / path.mesh.widths
@@ -47,9 +50,17 @@ def propagate(
     scale = np.broadcast_to(scales.pivot_scale(guess), path.sizes.shape)
     if start is not None and noisy is None and not start.diagonal().all():
         noisy = noisy_states(strength, diffusion, start)
+
+    def deviations_of(values: Floats) -> Floats:
+        deviations = resolvable(values, strength, times, rtol)
+        if start is None and len(values) > 8:
+            depth = scales.decay_floor(deviations[:, -1], path.transitions, 1e-18, 1)
+            deviations = np.maximum(deviations, depth)
+        return deviations if least is None else np.maximum(deviations, least)
+
     for _ in range(3):
         segments = Segments(Stages(jacobian, scale, path.rates), diffusion)
-        spread = _join(path, segments, start, noisy, rtol, strength, times)
+        spread = _join(path, segments, start, noisy, rtol, deviations_of)
         found = spread.deviations.max(axis=1)
         found = np.where(found > 2 * scales.TINY, found, scale)
         ratio = found / scale
@@ -99,8 +110,7 @@ def _join(
     start: Floats | None,
     noisy: Bools | None,
     rtol: float,
-    strength: Floats,
-    times: Floats,
+    deviations_of: Callable[[Floats], Floats],
 ) -> Spread:
     """Run the segments, move their starts to close the jumps between them, and repeat.
 
@@ -129,20 +139,20 @@ def _join(
         jumps[-1] -= starts[0] if start is None else ends[-1]
         if done:
             if deviations is None or mismatch > 1e-3:
-                deviations = resolvable(values, strength, times, rtol)
+                deviations = deviations_of(values)
             at_ends = deviations[:, -1]
             largest = (np.abs(jumps) / (at_ends[:, :, None] * at_ends[:, None])).max()
             last, mismatch = mismatch, float(largest * gain)
             settled = not mismatch > 0.1 * rtol and tolerance == finest
             if settled or (mismatch > 0.7 * last and done > 3):
                 break
-        totals = carry_covariances(path.transitions, jumps)
+        totals, onward = segments.carry(path, jumps)
         gramian += totals[-1]
         shift = totals[:-1]
         if start is None:
-            shift += push(path.cumulative[:-1], solve_by_doubling(path.cumulative[-1], totals[-1]))
+            shift += onward(solve_by_doubling(path.cumulative[-1], totals[-1]))
         elif not done:
-            shift += push(path.cumulative[:-1], start)
+            shift += onward(start)
         shift = 0.5 * (shift + shift.swapaxes(1, 2))
         starts += shift
         if segments.iterative:
@@ -156,6 +166,6 @@ def _join(
 def resolvable(values: Floats, strength: Floats, times: Floats, rtol: float) -> Floats:
     """The standard deviations, raised to what rounding lets one resolve."""
     deviations = np.sqrt(np.abs(values.diagonal(0, 2, 3)))
-    inflow = scales.inflow(strength, deviations.max(axis=1), times)
-    floor = scales.rounding_share(rtol) ** 0.5 * inflow + scales.TINY
-    return np.maximum(deviations, floor[:, None])  # type: ignore[no-any-return]
+    share = scales.rounding_share(rtol) ** 0.5
+    floor = scales.rounding_floor(strength, deviations.max(axis=1), times, share)
+    return np.maximum(deviations, floor[:, None] + scales.TINY)  # type: ignore[no-any-return]

@@ -12,7 +12,7 @@ from kolmocli.periodic.mesh import Mesh, capacity
 from kolmocli.periodic.newton import Goal, newton
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.radau import scheme
-from kolmocli.periodic.refinement import unresolved_reach
+from kolmocli.periodic.refinement import orbit_errors, unresolved_reach
 from kolmocli.periodic.scales import EPS, TINY
 from kolmocli.periodic.stages import Stages
 
@@ -52,7 +52,7 @@ def march(problem: Problem, y: Floats, stops: Floats, most: int, width: float = 
             guards = guard_curve(field, step.curve).values[0][:, jumps]
             crossed = (guards.min(axis=0) * guards.max(axis=0) <= 0).any()
             chatter = chatter + 1 if crossed else max(0.0, chatter - 0.2)
-        bounded = np.abs(y) < np.where(field.logs, 700.0, _LARGEST)
+        bounded = np.where(field.logs, (y > -1e5) & (y < 700), np.abs(y) < _LARGEST)
         if chatter > _MOST_CHATTER or not bounded.all():
             raise Stalled(time, y, origin)
     return _concatenate(steps)
@@ -116,11 +116,10 @@ def advance(problem: Problem, y: Floats, stops: Floats, last: Path | None = None
 
 
 def _guesses(problem: Problem, y: Floats, stops: Floats, last: Path | None) -> Iterator[Curve]:
-    # A mesh that is only ever refined would grow without end along a wandering flow.
-    if last is not None and len(last.sizes) <= 3 * len(stops) + 100:
+    if last is not None and not _is_bloated(last, len(stops)):
         starts = last.cumulative[:-1] @ (y - last.start)
         shifts = (last.sensitivity @ starts[:, None, :, None])[..., 0]
-        if (np.abs(shifts).max(axis=1) <= 0.7 * last.sizes + last.floor).all():
+        if (last.signed | (np.abs(shifts).max(axis=1) <= 0.7 * last.sizes + last.floor)).all():
             values = last.curve.values.copy()
             values[:, 1:] += shifts
             values[0, 0] = y
@@ -129,3 +128,11 @@ def _guesses(problem: Problem, y: Floats, stops: Floats, last: Path | None) -> I
     if rough is not None:
         rough.values[0, 0] = y
         yield rough
+
+
+def _is_bloated(path: Path, stops: int) -> bool:
+    """A mesh that is only ever refined would grow without end along a wandering flow."""
+    if len(path.sizes) <= 2 * stops + 20:
+        return False
+    busy = (orbit_errors(path) > 1e-6 * FLOW_RTOL) | (unresolved_reach(path) > 0.3)
+    return bool((busy | ((path.rates > 2) & (path.rates < 8))).mean() < 0.4)

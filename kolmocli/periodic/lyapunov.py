@@ -4,13 +4,14 @@ Time is in units of the segment's width. Collocating Σ itself, rather than inte
 `Φ B (Φ B)ᵀ`, needs no short steps where the model is stiff but Σ is smooth.
 """
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
 from kolmocli.arrays import Bools, Floats, Ints
 from kolmocli.periodic import iteration
-from kolmocli.periodic.joins import identity
+from kolmocli.periodic.joins import carry_covariances, carry_vectors, identity, push
+from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Batch, Stages, batches, solve_directly
 
 _ALWAYS_DIRECT = 4  # the direct system has s·n(n+1)/2 unknowns
@@ -97,6 +98,19 @@ class Segments:
             change = self._free @ (starts / self._units).swapaxes(1, 2)
             packed = (change.reshape(self._forced.shape) + self._forced) * self._units + starts
             values[self._direct, 1:] = packed.take(unpack, 2)
+
+    def carry(self, path: Path, jumps: Floats) -> tuple[Floats, iteration.Update]:
+        """What the jumps (K, n, n) at the segments' ends add up to at each edge, and a function
+        that carries a change of the first start to all the starts."""
+        if self.iterative or self._free is None:
+            return carry_covariances(path.transitions, jumps), partial(push, path.cumulative[:-1])
+        pack, unpack, _ = _packing(self._size)
+        count, units = len(jumps), self._units
+        maps = self._free[:, -len(pack) :] * (units.swapaxes(1, 2) / units) + identity(len(pack))
+        onward, totals = carry_vectors(maps, jumps.reshape(count, -1).take(pack, 1)[..., None])
+        return totals[..., 0].take(unpack, 1), lambda s: (onward[:-1] @ s.take(pack)).take(
+            unpack, 1
+        )
 
     def _iterate(self, k: Batch, values: Floats, tolerance: float, stiff: bool) -> Floats:
         stages, start = self._stages, values[:, :1]

@@ -8,7 +8,7 @@ from kolmocli.arrays import Floats
 from kolmocli.periodic import scales
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.iteration import NotConverging
-from kolmocli.periodic.joins import close, identity, reachable
+from kolmocli.periodic.joins import close, identity
 from kolmocli.periodic.mesh import Mesh
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Stages, finite, is_small
@@ -66,13 +66,15 @@ class _Steps:
             if self.fresh:
                 self.sensitivity, self.fresh = stages.sensitivities(self.accuracy), False
             step = stages.solve(residual, self.accuracy)
-        if self.periodic or len(step) > 1:
-            starts = close(self.sensitivity[:, -1], step[:, -1], stages.scale[0], self.periodic)
-            step = step + self.sensitivity @ starts[:-1, None]
+        transitions = self.sensitivity[:, -1]
         if np.count_nonzero(sizes) < sizes.size:
             # Pivoting must not leak rounding errors into a state that nothing drives.
-            driven = reachable(stages.jacobian.any(axis=(0, 1)), residual.any(axis=(0, 1, 3)))
-            step[:, :, ~driven] = 0.0
+            self.sensitivity *= stages.influence
+            driven = stages.influence @ residual.any(axis=(0, 1, 3))
+            step, transitions = step * driven[:, None], transitions * driven
+        if self.periodic or len(step) > 1:
+            starts = close(transitions, step[:, -1], stages.scale[0], self.periodic)
+            step = step + self.sensitivity @ starts[:-1, None]
         return step[..., 0]
 
 
@@ -82,21 +84,23 @@ def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
     sizes = reference = scales.magnitudes(values, logs)
     floor = np.zeros_like(sizes)
     progress = correction = np.inf
-    setbacks = 0
+    setbacks, memory, share = 0, goal.memory / mesh.widths, scales.rounding_share(goal.rtol)
     _link(values, periodic)
     for iteration in range(goal.iterations):
         step = steps.take(sizes)
         nodes += _limited(step, nodes, mesh) if goal.cautious else step
         change = np.abs(step).max(axis=1)
         before, sizes = sizes, scales.magnitudes(nodes if periodic else values, logs)
-        if periodic and np.count_nonzero(shrunk := sizes < _COLLAPSE * before):
+        if periodic and np.count_nonzero(shrunk := sizes < _COLLAPSE * before + scales.TINY):
             gone = shrunk.all(axis=0)
             nodes[..., gone] = sizes[:, gone] = 0.0
         _link(values, periodic)
         if correction > 0.3:
             reference = np.maximum(reference, sizes)
-            inflow = scales.inflow(steps.stages.jacobian[:, -1], sizes, goal.memory / mesh.widths)
-            floor = scales.rounding_share(goal.rtol) * inflow + scales.TINY
+            floor = scales.rounding_floor(steps.stages.jacobian[:, -1], sizes, memory, share)
+            floor += scales.TINY_MEAN
+            if periodic and len(sizes) > 8:
+                floor += scales.decay_floor(sizes, steps.sensitivity[:, -1], 1e-40, 2)
         last_correction, correction = correction, float((change / (sizes + floor)).max())
         if not correction < np.inf:
             return None

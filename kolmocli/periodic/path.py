@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kolmocli.arrays import Floats
+from kolmocli.arrays import Bools, Floats
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.joins import accumulate
 from kolmocli.periodic.mesh import Mesh
@@ -73,6 +73,22 @@ class Path:
             if (bound := float(np.abs(power).sum(axis=1).max()) ** (1 / 8)) < 0.8:
                 return bound
         return float(np.abs(np.linalg.eigvals(whole)).max())
+
+    @cached_property
+    def point_scale(self) -> Floats:
+        """What a change of each state at the start is measured against."""
+        here = np.maximum(np.abs(self.start), np.abs(self.end))
+        return np.where(self.signed, self.sizes.max(axis=0), here) + self.floor[0]
+
+    @cached_property
+    def signed(self) -> Bools:
+        """Logarithms and states that reach zero, for which the value itself is no measure."""
+        values = self.curve.values.reshape(-1, self.sizes.shape[1])
+        return self.mesh.field.logs | ((values.min(axis=0) <= 0) & (values.max(axis=0) >= 0))  # type: ignore[no-any-return]
+
+    def distance(self, offset: Floats) -> float:
+        """The relative size of an offset from the start."""
+        return float((np.abs(offset) / self.point_scale).max())
 
     def sharpened(self) -> "Path":
         """The path with accurate transitions."""

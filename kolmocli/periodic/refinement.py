@@ -18,9 +18,7 @@ def orbit_errors(path: Path) -> Floats:
     """Each segment's estimated error (K,), relative to each state's own size there."""
     values = path.curve.values
     least = np.maximum(np.abs(values).min(axis=1), 1e-3 * path.sizes)
-    # Beside a change of sign, or for a logarithm, the value itself is no measure.
-    signed = path.mesh.field.logs | (values.min(axis=(0, 1)) * values.max(axis=(0, 1)) <= 0)
-    scale = np.where(signed, path.sizes, least) + path.floor
+    scale = np.where(path.signed, path.sizes, least) + path.floor
     return (path.curve.tails() / scale).max(axis=1)  # type: ignore[no-any-return]
 
 

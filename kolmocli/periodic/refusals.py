@@ -10,8 +10,21 @@ from kolmocli.periodic.flow import Stalled
 from kolmocli.periodic.kinks import gradient, jump_error
 from kolmocli.system import System
 
-NEUTRAL = 1e-8  # a multiplier this close to the unit circle cannot be told from one on it
+DYING = 60.0  # a logarithm that has fallen this far is on its way to extinction
+RUNS_AWAY = " The flow from the start values grows without bound."
 _SIMULATE = "'kolmo transient' and 'kolmo simulate' need no stable orbit."
+
+
+class Dying(Exception):
+    """These log states fall without end."""
+
+    def __init__(self, states: Bools) -> None:
+        self.states = states
+
+
+def refuse_dying(states: Bools) -> None:
+    if states.any():
+        raise Dying(states)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -29,6 +42,11 @@ def start_line(system: System, y: Floats) -> str:
     digits = 12 if system.laws else 7
     values = zip(system.model.states, system.natural(y[None])[0], strict=True)
     return "state: {" + ", ".join(f"{name}: {value:.{digits}g}" for name, value in values) + "}"
+
+
+def coexisting(system: System, y: Floats) -> str:
+    kind = "equilibrium" if system.autonomous else "orbit of the stated period"
+    return f"\nA stable {kind} exists too, at\n  {start_line(system, y)}"
 
 
 def number(value: complex) -> str:
@@ -56,10 +74,12 @@ def instability(system: System, exponent: complex) -> str:
     return f"periodic orbit is unstable: it has {_multiplier(exponent, system.span)}"
 
 
-def unstable(system: System, exponent: complex, absent: Bools, fate: str = "") -> TheoryError:
+def unstable(
+    system: System, exponent: complex, fate: str, absent: Bools | None = None
+) -> TheoryError:
     """`absent` marks the states that are zero from the start and stay so."""
     advice = f"Check the signs and parameters. {_SIMULATE}"
-    if absent.any() and not fate:
+    if absent is not None and absent.any():
         names = _names(system, absent)
         advice = f"Nothing moves {names} from the start value 0. Start elsewhere, with --start."
     return TheoryError(f"the {instability(system, exponent)}.{fate}\n{advice}", "unstable")
@@ -143,12 +163,12 @@ def extinction(system: System, dying: Bools, by_noise: bool) -> TheoryError:
         "The noise drives it there: the drift of a logarithm is lowered by half the noise "
         "variance.\nLower --epsilon, or"
         if by_noise
-        else "It does so without noise too.\nChange the parameters so that it persists, or"
+        else "Even without noise it reaches zero.\nChange the parameters so that it stays positive, or"
     )
+    fate = "die out" if dying.sum() > 1 else "dies out"
     return TheoryError(
-        f"{names} {'die' if dying.sum() > 1 else 'dies'} out or {'turn' if dying.sum() > 1 else 'turns'} "
-        f"negative, and a log-normal law needs a positive orbit. {why} treat {names} as normal "
-        "(--method pnoa, or 'method: mixed' with the other states in 'log_states').",
+        f"{names} {fate}, and a log-normal law needs a positive orbit. {why} treat {names} as "
+        "normal (--method pnoa, or 'method: mixed' with the other states in 'log_states').",
         "extinction",
     )
 

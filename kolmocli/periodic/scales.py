@@ -5,7 +5,8 @@ import numpy as np
 from kolmocli.arrays import Bools, Floats
 
 EPS = float(np.finfo(float).eps)
-TINY = 1e-140  # values are held to relative accuracy down to here; its square is still a float
+TINY = 1e-138  # a standard deviation is resolved down to here; its square is still a float
+TINY_MEAN = 1e-280  # a variance may be proportional to the mean, so that is resolved further
 
 
 def magnitudes(values: Floats, logs: Bools) -> Floats:
@@ -33,6 +34,32 @@ def inflow(jacobian: Floats, sizes: Floats, memory: Floats) -> Floats:
     return others / (turnover + 1 / memory[:, None])  # type: ignore[no-any-return]
 
 
+def rounding_floor(jacobian: Floats, sizes: Floats, memory: Floats, share: float) -> Floats:
+    """The size (K, n) below which a state is held only to the accuracy of its `inflow`.
+
+    A state that is lost in rounding passes that noise on to those that it drives.
+    """
+    floor = share * inflow(jacobian, sizes, memory)
+    lost = 0
+    while (count := np.count_nonzero(below := sizes < 1e-2 * floor)) > lost:
+        passed = inflow(jacobian, np.where(below, floor, 0.0), memory)
+        floor, lost = np.maximum(floor, passed), count
+    return floor
+
+
 def rounding_share(tolerance: float) -> float:
-    """The part of `inflow` below which a state cannot be held to `tolerance` of itself."""
+    """The part of `inflow` below which a value cannot be held to `tolerance` of itself."""
     return min(1.0, 100 * EPS / tolerance)
+
+
+def decay_floor(sizes: Floats, transitions: Floats, depth: float, power: int) -> Floats | float:
+    """The size (n,) below which a state that decays within the period is no longer followed.
+
+    It is `depth` times the state's peak, unless errors made down there can grow again: then it is
+    lower, by that growth to the given `power`.
+    """
+    peaks = sizes.max(axis=0)
+    if not np.count_nonzero(sizes < 1e6 * depth * peaks) or not np.isfinite(transitions.sum()):
+        return 0.0
+    growth = np.log(np.maximum(np.abs(np.linalg.eigvals(transitions)).max(axis=1), 1.0)).sum()
+    return depth * np.exp(-power * growth) * peaks  # type: ignore[no-any-return]

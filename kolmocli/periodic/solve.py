@@ -5,12 +5,13 @@ import numpy as np
 from kolmocli.arrays import Bools, Floats
 from kolmocli.errors import Notice
 from kolmocli.periodic import refusals
-from kolmocli.periodic.accuracy import Resolved, Undefined, resolve, rounding_error
+from kolmocli.periodic.accuracy import Undefined, resolve
+from kolmocli.periodic.estimate import error_estimate
+from kolmocli.periodic.orbits import least_repeat
 from kolmocli.periodic.path import Path
-from kolmocli.periodic.regime import least_repeat
-from kolmocli.periodic.scales import EPS
+from kolmocli.periodic.regime import Found
 from kolmocli.periodic.solution import Solution
-from kolmocli.periodic.starting import Found, from_neighbour, from_start_values
+from kolmocli.periodic.starting import from_neighbour, from_start_values
 from kolmocli.periodic.stationary import resolve_equilibrium
 from kolmocli.periodic.stein import apply_solver, check_solver, is_canonical
 from kolmocli.periodic.tolerance import check_rtol, judge_estimate, refuse_underflow
@@ -70,21 +71,11 @@ def _finish(system: System, found: Found, rtol: float, solver: str) -> Solution:
     except Undefined as place:
         raise refusals.undefined(system, place.time, place.y) from None
     report, disagreements = apply_solver(resolved, solver, rtol)
-    estimate = _estimate(resolved)
+    estimate = error_estimate(resolved)
     notices += [*disagreements, *judge_estimate(estimate, rtol), *_remarks(system, resolved.path)]
     if report.name == "canonical":
         estimate = max(estimate, report.disagreement or 0.0)
     return Solution(system, resolved, rtol, estimate, report, tuple(notices))
-
-
-def _estimate(resolved: Resolved) -> float:
-    """Within a segment the error is its tail. At its end, which is what accumulates from period
-    to period, the error is of the order of the tail's square, plus rounding."""
-    path, errors = resolved.path, resolved.errors
-    periods = 1 / (1 - path.radius)
-    carried = periods * (float(errors @ errors) + EPS * (4 + len(errors) ** 0.5))
-    rounding = rounding_error(path, periods * path.mesh.edges[-1])
-    return float(errors.max()) + carried + rounding + path.remainder + resolved.spread.mismatch
 
 
 def _remarks(system: System, orbit: Path) -> list[Notice]:

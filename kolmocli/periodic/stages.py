@@ -11,7 +11,7 @@ import numpy as np
 
 from kolmocli.arrays import Bools, Floats, Ints
 from kolmocli.periodic import iteration
-from kolmocli.periodic.joins import identity
+from kolmocli.periodic.joins import closure, identity
 from kolmocli.periodic.radau import scheme
 
 Batch = Ints | slice
@@ -29,7 +29,11 @@ def is_small(size: int, stages: int = len(scheme().weights)) -> bool:
 
 def finite(jacobian: Floats) -> Floats:
     """An infinite slope, as of sqrt(x) at 0, need not stop a flow that leaves that point."""
-    return jacobian if math.isfinite(jacobian.sum()) else np.where(np.isfinite(jacobian), jacobian, 0.0)
+    return (
+        jacobian
+        if math.isfinite(jacobian.sum())
+        else np.where(np.isfinite(jacobian), jacobian, 0.0)
+    )
 
 
 def rates(jacobian: Floats) -> Floats:
@@ -100,6 +104,11 @@ class Stages:
     def rates(self) -> Floats:
         """Each segment's fastest rate times its width."""
         return rates(self.jacobian)
+
+    @cached_property
+    def influence(self) -> Bools:
+        """Whether state j acts on state i anywhere, directly or not."""
+        return closure(self.jacobian.any(axis=(0, 1)))
 
     @cached_property
     def shifts(self) -> Floats:

@@ -3,20 +3,17 @@
 import numpy as np
 
 from kolmocli.arrays import Floats
-from kolmocli.errors import KolmoError, Notice
+from kolmocli.errors import KolmoError
 from kolmocli.periodic import refusals
-from kolmocli.periodic.adaptive import Problem, settle
 from kolmocli.periodic.basin import attracts
 from kolmocli.periodic.curve import Curve
-from kolmocli.periodic.path import Path
-from kolmocli.periodic.regime import Dying, find_orbit, is_stable, periodic_problem
+from kolmocli.periodic.orbits import is_stable, orbit_near, periodic_problem
+from kolmocli.periodic.regime import Found, find_orbit
 from kolmocli.periodic.solution import Solution
-from kolmocli.periodic.steady import find_equilibrium
-from kolmocli.periodic.stride import distance
+from kolmocli.periodic.steady import equilibrium_near, find_equilibrium
 from kolmocli.spec import configure
 from kolmocli.system import System, build
 
-Found = tuple[Problem, Path, list[Notice]]
 _NEIGHBOURLY = 0.03  # an orbit this close to its neighbour's is on the same branch
 
 
@@ -30,7 +27,7 @@ def from_start_values(system: System, rtol: float, start: Floats | None = None) 
     if np.isfinite(start).all():
         try:
             return _search(system, rtol, start)
-        except Dying as fate:
+        except refusals.Dying as fate:
             dying = fate.states
     plain = build(configure(system.model, method="pnoa"))
     try:
@@ -45,7 +42,7 @@ def from_start_values(system: System, rtol: float, start: Floats | None = None) 
         raise refusals.extinction(system, lost, by_noise=False)
     try:
         return _search(system, rtol, system.working(values[:1])[0])
-    except Dying as fate:
+    except refusals.Dying as fate:
         raise refusals.extinction(system, fate.states, by_noise=True) from None
 
 
@@ -59,18 +56,22 @@ def from_neighbour(system: System, rtol: float, neighbour: Solution) -> Found | 
     same = (system.names, system.model.log_states, system.model.cycles, system.autonomous)
     if same != (other.names, other.model.log_states, other.model.cycles, other.autonomous):
         return None
-    if system.autonomous:
-        try:
-            return find_equilibrium(system, rtol, known.start)
-        except (KolmoError, Dying):
-            return None
+    found = (
+        equilibrium_near(system, rtol, known.start)
+        if system.autonomous
+        else _orbit_near(system, rtol, neighbour)
+    )
+    if found is None:
+        return None
+    orbit = found[1]
+    near = orbit.distance(known.start - orbit.start) < _NEIGHBOURLY
+    return found if near or attracts(orbit, known.start) else None
+
+
+def _orbit_near(system: System, rtol: float, neighbour: Solution) -> Found | None:
     problem, edges = periodic_problem(system, rtol, system.model.cycles)
-    guess = known.curve
+    guess, other = neighbour.orbit, neighbour.system
     if not np.array_equal(system.edges, other.edges):
         guess = Curve(guess.edges * (system.span / other.span), guess.values).on(edges)
-    orbit = settle(problem, guess, passes=12, most=60 * len(guess.edges))
-    if orbit is None or not is_stable(orbit):
-        return None
-    if distance(orbit, known.start - orbit.start) < _NEIGHBOURLY or attracts(orbit, known.start):
-        return problem, orbit, []
-    return None
+    orbit = orbit_near(problem, guess)
+    return (problem, orbit, []) if orbit is not None and is_stable(orbit) else None

@@ -15,19 +15,6 @@ _REJECT, _DOUBLE, _QUADRUPLE = 0.3, 0.06, 0.015  # the error of a stride, as a s
 _MOST_DOUBLINGS = 40
 
 
-def point_scale(path: Path) -> Floats:
-    """What a change of each state at the path's start is measured against."""
-    values = path.curve.values
-    signed = path.mesh.field.logs | (values.min(axis=(0, 1)) * values.max(axis=(0, 1)) <= 0)
-    here = np.maximum(np.abs(path.start), np.abs(path.end))
-    return np.where(signed, path.sizes.max(axis=0), here) + path.floor[0]
-
-
-def distance(path: Path, offset: Floats) -> float:
-    """The relative size of an offset from the path's start."""
-    return float((np.abs(offset) / point_scale(path)).max())
-
-
 @dataclass(frozen=True, eq=False)
 class Stride:
     """`2**doublings` periods from the start of `path`, which is one period of the flow."""
@@ -46,9 +33,9 @@ class Stride:
         """How far to stride from the `arrival` period; None if this stride was too long."""
         step = self.path.end - self.path.start
         defect = arrival.end - arrival.start - self.power @ step
-        drift = 2**self.doublings * distance(self.path, self.halfway @ defect)
-        length = min(1.0, distance(self.path, self.move)) + 1e-13
-        error = (drift + distance(self.path, defect)) / length
+        drift = 2**self.doublings * self.path.distance(self.halfway @ defect)
+        length = min(1.0, self.path.distance(self.move)) + 1e-13
+        error = (drift + self.path.distance(defect)) / length
         if not error < _REJECT:
             return None if self.doublings else 0
         return self.doublings + (error < _DOUBLE) + (error < _QUADRUPLE)
@@ -58,12 +45,12 @@ def stride(path: Path, doublings: int, longest: float) -> Stride:
     """A stride of at most so many doublings, whose relative length is at most `longest`."""
     halfway = power = path.cumulative[-1]
     move = path.end - path.start
-    positive = ~path.mesh.field.logs & (path.curve.values.min(axis=(0, 1)) > 0)
+    positive = ~path.signed & (path.start > 0) & path.mesh.field.vanishing
     done = 0
     while done < min(doublings, _MOST_DOUBLINGS):
         further = move + power @ move
-        kept = not (positive & path.mesh.field.vanishing & (further < -0.9 * path.start)).any()
-        if not (kept and distance(path, further) <= longest and np.abs(power).max() < 1e100):
+        kept = not (positive & (further < -0.9 * path.start)).any()
+        if not (kept and path.distance(further) <= longest and np.abs(power).max() < 1e100):
             break
         move, halfway, power, done = further, power, power @ power, done + 1
     return Stride(path, done, move, halfway, power)

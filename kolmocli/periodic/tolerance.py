@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from kolmocli.arrays import Bools
 from kolmocli.errors import AccuracyError, InputError, Notice
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.flow import SURVIVOR
@@ -36,16 +37,20 @@ def judge_estimate(estimate: float, rtol: float) -> list[Notice]:
     )
 
 
-def refuse_underflow(system: System, curve: Curve) -> None:
-    """A population that recovers from beyond the range of floats has lost all its digits."""
+def refuse_underflow(system: System, curve: Curve, sunk: Bools | bool = False) -> Bools | bool:
+    """A population that recovers from beyond the range of floats has lost all its digits.
+
+    `sunk` marks the states that were down there before this curve; so does the result, after it.
+    """
     sizes = np.abs(curve.values[:, -1])
-    if sizes.min() >= 10 * SURVIVOR:
-        return
-    sunk = (sizes < 10 * SURVIVOR) & (system.vanishing & ~system.logs)
-    sunk = sunk.any(axis=0) if curve.periodic else np.logical_or.accumulate(sunk)
-    lost = (sunk & (sizes > 1e10 * SURVIVOR)).any(axis=0)
+    if sizes.min() >= 10 * SURVIVOR and sunk is False:
+        return False
+    below = (sizes < 10 * SURVIVOR) & (system.vanishing & ~system.logs)
+    below = below.any(axis=0)[None] if curve.periodic else np.logical_or.accumulate(below | sunk)
+    lost = (below & (sizes > 1e10 * SURVIVOR)).any(axis=0)
     if lost.any():
         raise AccuracyError(
             f"{system.names[int(lost.argmax())]} falls below {SURVIVOR:g} and recovers, which "
             "floating point cannot follow.\nTreat it as log-normal, with --method plna."
         )
+    return below[-1]  # type: ignore[no-any-return]

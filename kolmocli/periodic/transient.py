@@ -15,7 +15,7 @@ from kolmocli.periodic.field import Field
 from kolmocli.periodic.flow import Stalled, march
 from kolmocli.periodic.joins import carry_covariances, identity, push
 from kolmocli.periodic.moments import Moments, to_moments
-from kolmocli.periodic.scales import EPS
+from kolmocli.periodic.scales import EPS, TINY_MEAN
 from kolmocli.periodic.solution import Solution
 from kolmocli.periodic.solve import solve
 from kolmocli.periodic.tolerance import check_rtol, judge_estimate, refuse_underflow
@@ -159,6 +159,7 @@ def _windows(
     """The flow and its covariance up to the horizon. `first` is the first time asked for."""
     time, y, sigma = 0.0, system.start, np.zeros((system.size, system.size))
     width, steps = np.inf, 0
+    sunk: Bools | bool = False
     while time < horizon:
         stops = _stops(system, cycle, time, first if time < first else horizon)
         memory = stops[-1] if system.autonomous else min(stops[-1], system.period)
@@ -167,13 +168,15 @@ def _windows(
         path = settle(problem, rough.curve)
         steps += len(rough.sizes)
         if field is system:
-            refuse_underflow(system, (path or rough).curve)
+            sunk = refuse_underflow(system, rough.curve, sunk)
         if path is None or steps > _MOST_STEPS:
             raise unreached(rtol, f"the trajectory could not be followed past t = {time:.6g}")
         window = resolve(problem, path, sigma)
         yield window
         time, y, width = path.mesh.edges[-1], window.path.end, rough.mesh.widths[-2:].max()
         sigma = window.spread.curve.values[-1, -1]
+        # An exact zero would hide a later recovery.
+        y = np.where(sunk & (system.start > 0), np.maximum(y, 1e10 * TINY_MEAN), y)
 
 
 def _stops(system: System, cycle: Floats, time: float, end: float) -> Floats:

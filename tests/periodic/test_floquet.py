@@ -1,0 +1,54 @@
+"""Exponents and monodromy of systems that are triangular in a turning frame."""
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+
+from kolmocli.periodic.solve import solve
+from kolmocli.system import build
+from tests.periodic.support import case, integrate, linear_text, model
+
+
+def turning(slow, fast):
+    """z = R(t)ᵀ x obeys z' = [[−slow + cos t, 1], [0, −fast (1 + sin(t)/2)]] z."""
+    return model(
+        f"period: 2*pi|state: {{x: 0, y: 0}}|definitions: {{u: x*cos(t) + y*sin(t), "
+        f"v: y*cos(t) - x*sin(t), du: (cos(t) - {slow})*u + v, dv: -{fast}*(1 + sin(t)/2)*v}}"
+        "|f: {x: du*cos(t) - dv*sin(t) - y, y: du*sin(t) + dv*cos(t) + x}|diffusion: {x: 1, y: 1}"
+    )
+
+
+@pytest.mark.parametrize(("slow", "fast"), [(0.1, 0.5), (0.1, 30), (150, 400), (0.5, 1e5)])
+def test_exponents_are_right_when_multipliers_underflow(slow, fast):
+    solution = solve(turning(slow, fast))
+    assert solution.floquet.exponents.real == pytest.approx([-slow, -fast], rel=1e-8)
+    assert solution.max_exponent == pytest.approx(-slow, rel=1e-8)
+
+
+@pytest.mark.parametrize("stiffness", [3, 300, 1e6])
+def test_exponents_of_a_coupled_system_with_spirals(stiffness):
+    rng = np.random.default_rng(3)
+    blocks = np.diag([-0.2, -0.2, -1.0, -stiffness, -2.5 * stiffness])
+    blocks[0, 1], blocks[1, 0] = 0.3, -0.3
+    mix = np.eye(5) + np.triu(rng.normal(size=(5, 5)), 1) * 0.2 + np.eye(5, k=-4) * 0.1
+    matrix = mix @ blocks @ np.linalg.inv(mix)
+    solution = solve(model(linear_text(matrix, np.ones(5), swing=0.5)), rtol=1e-6)
+    exponents = [-0.2 + 0.3j, -0.2 - 0.3j, -1.0, -stiffness, -2.5 * stiffness]
+    assert solution.floquet.exponents == pytest.approx(exponents, rel=1e-7)
+    assert solution.floquet.monodromy == pytest.approx(expm(2 * np.pi * matrix), abs=1e-8)
+
+
+def test_the_papers_monodromy_keeps_its_tiny_entries():
+    jacobian = np.array([[-0.5, 1.0], [0.0, -0.3]])
+    monodromy = solve(case("paper", period=100)).floquet.monodromy
+    assert monodromy == pytest.approx(expm(100 * jacobian), rel=1e-7, abs=0)
+
+
+@pytest.mark.parametrize("name", ["seir", "relay", "ring", "one-way"])
+def test_the_period_map_lies_within_its_stated_error(name):
+    solution = solve(case(name))
+    system, mapped = build(case(name)), solution.period_map
+    _, (phi,), (gramian,) = integrate(system, solution.orbit([0.0])[0], [system.span], rtol=3e-14)
+    assert (np.abs(mapped.monodromy - phi) <= mapped.monodromy_error + 1e-13 * abs(phi)).all()
+    assert (np.abs(mapped.gramian - gramian) <= mapped.gramian_error + 1e-13 * abs(gramian)).all()
+    assert (mapped.gramian_error <= 1e-6 * np.abs(gramian).max()).all()

@@ -1,0 +1,82 @@
+"""The law from the start values, against closed forms and SciPy."""
+
+import numpy as np
+import pytest
+
+from kolmocli.errors import AccuracyError, InputError, TheoryError
+from kolmocli.periodic.solve import solve
+from kolmocli.periodic.transient import transient
+from kolmocli.system import build
+from tests.periodic.support import case, integrate, model, worst_error
+
+
+@pytest.mark.parametrize(
+    ("name", "times"),
+    [
+        ("seir", [1e-3, 0.3, 2.5]),
+        ("daylight", [0.5, 20.0, 70.0]),
+        ("kink", [1.0, 9.0]),
+        ("one-way", [1e-4, 0.1, 40.0]),
+        ("ring", [0.2, 2.0]),
+    ],
+)
+def test_about_the_trajectory(name, times):
+    system = build(case(name))
+    result = transient(case(name), times[::-1])
+    y, _, sigma = integrate(system, system.start, times, rtol=3e-14)
+    moments = result.moments
+    found = moments.gaussian_mean[::-1], moments.gaussian_covariance[::-1]
+    assert worst_error(*found, y, sigma, system.logs.all()) < 1e-8
+    assert result.error_estimate <= 1e-8
+
+
+@pytest.mark.parametrize("about", ["trajectory", "orbit"])
+@pytest.mark.parametrize("name", ["logistic", "stiff", "table", "kink"])
+def test_it_starts_without_spread_and_tends_to_the_periodic_law(name, about):
+    subject = case(name)
+    t = subject.period * np.array([0.0, 14.0, 14.3])
+    moments, limit = transient(subject, t, about=about).moments, solve(subject).moments(t[1:])
+    assert moments.mean[0] == pytest.approx(subject.start)
+    assert not moments.covariance[0].any()
+    assert worst_error(moments.mean[1:], moments.covariance[1:], limit.mean, limit.covariance) < 1e-8
+
+
+def test_a_chain_that_fills_from_zero_is_poisson():
+    steps = ", ".join(f"r{i}: {{rate: x{i}, change: {{x{i}: -1, x{i + 1}: 1}}}}" for i in range(7))
+    start = ", ".join(f"x{i}: 0" for i in range(8))
+    subject = model(f"state: {{{start}}}|reactions: {{in: {{rate: 5, change: {{x0: 1}}}}, {steps}}}")
+    from scipy.special import gammainc
+
+    t = np.array([0.5, 3.0])
+    moments = transient(subject, t).moments
+    expected = 5 * gammainc(np.arange(1, 8), t[:, None])
+    assert moments.mean[:, :7] == pytest.approx(expected, rel=1e-7)
+    assert moments.variance[:, :7] == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_free_oscillator_needs_no_orbit():
+    variance = transient(case("free-running"), [20 * np.pi]).moments.variance[0]
+    assert variance == pytest.approx([0.01 / 4, 0.01 * 20 * np.pi], rel=1e-8)
+
+
+def test_chaos_is_followed_only_as_far_as_it_can_be():
+    lorenz = model(
+        "state: {x: 1, y: 1, z: 20}|f: {x: 10*(y - x), y: x*(28 - z) - y, z: x*y - 8*z/3}|g: {x: 1}"
+    )
+    assert transient(lorenz, [2.0]).error_estimate < 1e-8
+    with pytest.raises(AccuracyError):
+        transient(lorenz, [60.0])
+
+
+def test_recovery_from_beyond_the_range_of_floats_is_refused():
+    text = "period: 1|state: {x: 1}|f: {x: -x*2500*sin(2*pi*t)}|g: {x: 0.1}"
+    with pytest.raises(AccuracyError, match="--method plna"):
+        transient(model(text), [1.0])
+    assert transient(model(text, method="plna"), [1.0]).moments.mean == pytest.approx(1.0)
+
+
+def test_blow_up_and_bad_times_are_refused():
+    with pytest.raises(TheoryError, match="x grows without bound"):
+        transient(model("state: {x: 1}|f: {x: x^2}|g: {x: 1}"), [2.0])
+    with pytest.raises(InputError, match="not negative"):
+        transient(case("paper"), [-1.0])
