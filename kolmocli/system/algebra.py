@@ -118,8 +118,22 @@ def is_zero(expression: Expr) -> bool:
     if isinstance(expression, Add):
         if all(is_zero(term) for term in expression.args):
             return True
-        return _expanded_terms(expression, {}) <= _MOST_TERMS and expression.expand() == 0
+        terms = _expanded_terms(expression, {})
+        if terms > _MOST_TERMS or (terms > 8 and _is_plainly_nonzero(expression)):
+            return False
+        return bool(expression.expand() == 0)
     return False
+
+
+def _is_plainly_nonzero(total: Expr) -> bool:
+    """One value settles it for most sums, whose nested fractions can take minutes to expand."""
+    symbols = sorted(total.free_symbols, key=str)
+    point = {s: symengine.RealDouble(1 + math.sin(k + 1) / 2) for k, s in enumerate(symbols)}
+    try:
+        values = [complex(term.xreplace(point)) for term in total.args]
+    except (RuntimeError, TypeError):
+        return False
+    return abs(sum(values)) > 1e-9 * sum(map(abs, values))
 
 
 def _expanded_terms(expression: Expr, known: dict[Expr, int]) -> int:
