@@ -1,6 +1,6 @@
 """Refining a mesh until the covariance, too, meets the tolerance; and the error estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,10 +43,13 @@ def resolve(
     `sharp` asks for accurate transitions, which Σ itself does not need.
     """
     field, rtol = problem.field, problem.rtol
+    accuracy = 0.0 if sharp or abs(path.radius - 1) < 0.1 else 1e-5  # of the transitions
     parts = cheapest_parts(path.rates, field.size)
     if len(parts) < parts.sum() <= capacity(field.size) // 4:
-        path = _on(problem, path, divide(path.mesh.edges, parts.astype(np.intp)))
-    failures, least = 0, None
+        path = _on(problem, path, divide(path.mesh.edges, parts.astype(np.intp)), accuracy)
+    else:
+        path = path.sharpened(accuracy)
+    failures, least, spread = 0, None, None
     for done in range(_MOST_PASSES):
         corners = problem.corners
         if field.thresholds:
@@ -54,8 +57,8 @@ def resolve(
             kinks.refuse_jumps(path, found)
             corners = corners_with_kinks(problem, path, found)
         try:
-            path = path.sharpened() if sharp else path
-            spread = propagate(path, *coefficients(path), start, rtol, problem.memory, least)
+            known = None if spread is None or sharp or spread.mismatch > rtol else spread
+            spread = propagate(path, *coefficients(path), start, rtol, problem.memory, least, known)
         except NotConverging:
             spread = None
         edges = None
@@ -74,7 +77,7 @@ def resolve(
             if (failures := failures + 1) > 4:
                 break
             edges = divide(path.mesh.edges, np.full(len(path.sizes), 2))
-        path = _on(problem, path, edges)
+        path = _on(problem, path, edges, accuracy)
     raise unreached(rtol, "the covariance does not settle as the mesh is refined")
 
 
@@ -93,7 +96,11 @@ def coefficients(path: Path) -> tuple[Floats, Floats]:
     return jacobian, diffusion
 
 
-def _on(problem: Problem, path: Path, edges: Floats) -> Path:
+def _on(problem: Problem, path: Path, edges: Floats, accuracy: float) -> Path:
+    """The path on a finer mesh. A large model makes do with the polynomials that it has."""
+    error = float(orbit_errors(path).max())
+    if not path.stages.exact and not problem.field.thresholds and len(edges) < 3 * len(path.sizes):
+        return replace(path, remainder=max(path.remainder, error)).on(edges, accuracy)
     finer = settle(problem, path.curve.on(edges))
     if finer is None:
         raise unreached(problem.rtol, "the mean does not settle as the mesh is refined")
@@ -103,7 +110,7 @@ def _on(problem: Problem, path: Path, edges: Floats) -> Path:
             f"{finer.radius:.9g}.\nMove the parameters away from this boundary.",
             "unstable",
         )
-    return finer
+    return finer.sharpened(accuracy)
 
 
 def _phantoms(path: Path, spread: Spread) -> Floats | None:

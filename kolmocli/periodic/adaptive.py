@@ -8,12 +8,12 @@ from kolmocli.arrays import Floats
 from kolmocli.periodic import kinks
 from kolmocli.periodic.curve import Curve, sample_times
 from kolmocli.periodic.field import Field
+from kolmocli.periodic.lyapunov import cheapest_parts
 from kolmocli.periodic.mesh import Mesh, divide
 from kolmocli.periodic.newton import Goal, newton
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.radau import scheme
 from kolmocli.periodic.refinement import orbit_errors, parts_for, refine, unresolved_reach
-from kolmocli.periodic.stages import is_small
 
 _MOST_ALIGNMENTS = 6  # in a row; they converge quadratically once the segments are resolved
 _SKETCH_STAGES = 3
@@ -62,11 +62,16 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
 
 
 def _finer(path: Path, rtol: float, corners: Floats) -> Floats | None:
-    errors, excess = orbit_errors(path), unresolved_reach(path)
-    if errors.max() <= 0.5 * rtol and excess.max() <= 1:
+    errors = orbit_errors(path)
+    met = errors.max() <= 0.5 * rtol
+    excess = unresolved_reach(path) if met else np.zeros(len(errors))
+    if met and excess.max() <= 1:
         return None
-    parts = parts_for(errors, 0.5 * rtol, len(path.mesh.rule.weights))
+    # The covariance varies faster. Dividing for it now is cheaper than solving for it twice.
+    parts = parts_for(errors, 0.05 * rtol, len(path.mesh.rule.weights))
     parts = np.where(excess > 1, np.maximum(parts, np.ceil(1.3 * excess).clip(2, 64)), parts)
+    if path.curve.periodic:
+        parts = np.maximum(parts, cheapest_parts(path.rates, len(path.start)))
     return refine(path, parts, np.where(excess > 1, 0.0, errors), corners)
 
 
@@ -83,7 +88,7 @@ def sketch(problem: Problem, guess: Curve, iterations: int) -> Curve | None:
     It makes no claim to accuracy, and comes on the guess's mesh unless it is too lively for that.
     """
     field, rule, count = problem.field, scheme(_SKETCH_STAGES), len(guess.edges) - 1
-    parts = 1 if field.size > 16 else 4 if count <= 4 else 2
+    parts = 1 if field.size > 16 else max(1, round(16 / count))
     edges = divide(guess.edges, np.full(count, parts))
     times = sample_times(edges, rule)
     values = Curve(guess.edges, guess.values, False)(times).reshape(*times.shape, -1)
@@ -92,9 +97,12 @@ def sketch(problem: Problem, guess: Curve, iterations: int) -> Curve | None:
     if path is None:
         return None
     lively = (path.curve.tails() > 0.01 * (path.sizes + path.floor)).any()
-    target = (
-        edges if lively and (count <= 4 or not is_small(field.size)) and count < 8 else guess.edges
-    )
+    target = edges if lively else guess.edges
+    if lively and (pieces := cheapest_parts(path.rates, field.size)).max() > 1:
+        target = divide(edges, pieces.astype(np.intp))
     times = sample_times(target, guess.scheme)
     values = Curve(edges, path.curve.values, False)(times).reshape(*times.shape, -1)
+    # A polynomial may overshoot to negative values, where a model need not make sense.
+    lowest = path.curve.values.min(axis=(0, 1))
+    values = np.maximum(values, np.where((lowest > 0) & ~field.logs, 0.5 * lowest, -np.inf))
     return Curve(target, values, guess.periodic)

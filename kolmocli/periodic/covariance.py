@@ -1,7 +1,7 @@
 """The covariance along a path: periodic, or from a given start."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Stages
 
 _MOST_PASSES = 40
-_SCALE_SLACK = 300.0  # how wrong the guessed deviations may be before pivoting suffers
+_PIVOT_ROUNDING = 2e-14  # the error of a factorised segment, times its scales' misfit squared
+_MOST_MISFIT = 3000.0  # for an iteration, whose stopping rule leans on the scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +38,13 @@ def propagate(
     rtol: float,
     memory: float,
     least: Floats | None = None,
+    known: Spread | None = None,
 ) -> Spread:
     """Solve `Σ' = CΣ + ΣCᵀ + εBBᵀ` from `start`, or periodically if that is None.
 
     `jacobian` and `diffusion` hold C and `εBBᵀ` at the nodes, times the segments' widths.
     `least` (n,) is a standard deviation below which no relative accuracy is asked for.
+    `known` is the same covariance on a coarser mesh, for an iteration to start from.
     """
     strength = np.abs(jacobian).max(axis=1)
     times = memory / path.mesh.widths
@@ -60,16 +63,20 @@ def propagate(
 
     for _ in range(3):
         segments = Segments(Stages(jacobian, scale, path.rates), diffusion)
-        spread = _join(path, segments, start, noisy, rtol, deviations_of)
+        warm = known is not None and start is None and segments.iterative
+        values = known.curve.on(path.mesh.edges).values if known and warm else None
+        spread = _join(path, segments, start, values, noisy, rtol, deviations_of)
         found = spread.deviations.max(axis=1)
         found = np.where(found > 2 * scales.TINY, found, scale)
         ratio = found / scale
         if segments.pivots:
-            trusted = (ratio.max(axis=1) <= _SCALE_SLACK * ratio.min(axis=1)).all()
+            misfit = float((ratio.max(axis=1) / ratio.min(axis=1)).max())
+            rounding = _PIVOT_ROUNDING * (misfit**2 - 1)
+            trusted = rounding <= 0.05 * rtol or misfit < 2
         else:
-            trusted = ratio.min() * _SCALE_SLACK >= 0.1
+            trusted, rounding = ratio.min() * _MOST_MISFIT >= 1, 0.0
         if trusted or not np.isfinite(ratio).all():
-            break
+            return replace(spread, mismatch=spread.mismatch + rounding)
         scale = found
     return spread
 
@@ -108,6 +115,7 @@ def _join(
     path: Path,
     segments: Segments,
     start: Floats | None,
+    values: Floats | None,
     noisy: Bools | None,
     rtol: float,
     deviations_of: Callable[[Floats], Floats],
@@ -119,18 +127,20 @@ def _join(
     which matters only for modes too fast for the mesh.
     """
     count, stages, size, _ = path.sensitivity.shape
-    values = np.zeros((count, stages + 1, size, size))
+    gramian, first = np.zeros((size, size)), 0 if values is None else 1
+    if values is None:
+        values = np.zeros((count, stages + 1, size, size))
+    else:
+        values = 0.5 * (values + values.swapaxes(2, 3))
+        gramian += values[0, 0] - push(path.cumulative[-1], values[0, 0])
     starts, ends = values[:, 0], values[:, -1]
-    gramian = np.zeros((size, size))
     gain = 1.0 if start is not None else 1 / (1 - path.radius**2)
     mask = None if noisy is None else (noisy[:, :, None] & noisy[:, None])[:, None]
-    finest = max(0.01 * rtol / min(gain, 100.0), 1e-14)
+    finest = max(0.03 * rtol / min(gain, 100.0), 1e-14)
     mismatch, deviations = np.inf, None
-    for done in range(_MOST_PASSES):
+    for done in range(first, _MOST_PASSES):
         # An iteration need not be more accurate than the starts that it works from.
-        tolerance = max(finest, 1e-4 / gain * min(1.0, mismatch * 1e-3 if done > 1 else 1e-3**done))
-        if mismatch < 1e3 * rtol or not segments.iterative:
-            tolerance = finest
+        tolerance = finest if done else max(finest, 1e-5 / gain)
         segments.run(values, tolerance)
         if mask is not None:
             values *= mask
@@ -143,7 +153,7 @@ def _join(
             at_ends = deviations[:, -1]
             largest = (np.abs(jumps) / (at_ends[:, :, None] * at_ends[:, None])).max()
             last, mismatch = mismatch, float(largest * gain)
-            settled = not mismatch > 0.1 * rtol and tolerance == finest
+            settled = not mismatch > 0.1 * rtol and segments.verified
             if settled or (mismatch > 0.7 * last and done > 3):
                 break
         totals, onward = segments.carry(path, jumps)
@@ -153,11 +163,7 @@ def _join(
             shift += onward(solve_by_doubling(path.cumulative[-1], totals[-1]))
         elif not done:
             shift += onward(start)
-        shift = 0.5 * (shift + shift.swapaxes(1, 2))
-        starts += shift
-        if segments.iterative:
-            guess = push(path.sensitivity, shift[:, None])
-            values[:, 1:] += 0.5 * (guess + guess.swapaxes(2, 3))
+        segments.shift(values, path, 0.5 * (shift + shift.swapaxes(1, 2)))
     assert deviations is not None
     curve = Curve(path.mesh.edges, values, start is None)
     return Spread(curve, path.cumulative[-1], 0.5 * (gramian + gramian.T), deviations, mismatch)

@@ -93,3 +93,13 @@ def sweep(rule: Scheme, slope: Update, resolvent: Resolvent) -> Update:
         return values + changes
 
     return update
+
+
+def narrowed(values: Floats, size: float, kind: type) -> Floats:
+    """`values / size` in the given type. A faint offset keeps out subnormals, which are slow."""
+    result: Floats = np.multiply(
+        values, 1 / size, out=np.empty(values.shape, kind), casting="unsafe"
+    )
+    if kind is not float:
+        result += 1e-14
+    return result

@@ -16,15 +16,16 @@ from kolmocli.periodic.stages import Batch, Stages, batches, solve_directly
 
 _ALWAYS_DIRECT = 4  # the direct system has s·n(n+1)/2 unknowns
 _DIRECT_IF_STIFF = 12
-_REACH = 18.0  # rate × width up to which the plain iteration is quick
+_REACH = 18.0  # rate × width up to which the plain iteration converges
+_EASY_REACH = 11.0  # and up to which it is quick
 
 
 def cheapest_parts(rates: Floats, size: int) -> Floats:
     """Into how many parts to divide segments for speed: a few plain ones beat a stiff one."""
     if size <= _ALWAYS_DIRECT + 1:
         return np.ones(len(rates))
-    parts = np.where(rates <= _REACH, 1.0, np.ceil(1.15 * rates / _REACH))
-    return np.where(parts <= (size if size <= _DIRECT_IF_STIFF else 30), parts, 1.0)
+    parts = np.where(rates <= _EASY_REACH, 1.0, np.ceil(1.15 * rates / _EASY_REACH))
+    return np.where(parts <= (2 * size if size <= _DIRECT_IF_STIFF else 50), parts, 1.0)
 
 
 @cache
@@ -80,18 +81,21 @@ class Segments:
         self._forced = both[..., -1]
 
     def run(self, values: Floats, tolerance: float) -> None:
-        """Fill `values[:, 1:]` from the starts `values[:, 0]`. What it holds is the first guess."""
-        size = self._size
+        """Fill `values[:, 1:]` from the starts `values[:, 0]`. What it holds is the first guess.
+
+        Afterwards `verified` says whether all of it has met the tolerance.
+        """
+        size, self.verified = self._size, True
         if self.iterative:
             numbers = self._diffusion[0].size
             for k in batches(self._plain, numbers):
                 try:
-                    values[k, 1:] = self._iterate(k, values[k], tolerance, stiff=False)
+                    values[k, 1:] = self._iterate(k, values[k], tolerance)
                 except iteration.NotConverging:
                     self._plain[k] = False
                     self._factorise()
             for k in batches(~self._plain & (size > _DIRECT_IF_STIFF), numbers):
-                values[k, 1:] = self._iterate(k, values[k], tolerance, stiff=True)
+                values[k, 1:] = self._sweep(k, values[k], tolerance)
         if self._free is not None:
             pack, unpack, _ = _packing(size)
             starts = values[self._direct, 0].reshape(-1, 1, size * size).take(pack, 2)
@@ -112,42 +116,75 @@ class Segments:
             unpack, 1
         )
 
-    def _iterate(self, k: Batch, values: Floats, tolerance: float, stiff: bool) -> Floats:
-        stages, start = self._stages, values[:, :1]
-        jacobian, rule = stages.jacobian[k], stages.rule
-        least = np.abs(start[:, 0].diagonal(0, 1, 2)) * 1e-4 + (1e-3 * stages.scale[k]) ** 2
+    def shift(self, values: Floats, path: Path, change: Floats) -> None:
+        """Move the starts, and with them the guesses that an iteration will begin from."""
+        values[:, 0] += change
+        if not self.iterative:
+            return
+        kind = self._stages.quick_type
+        size = float(np.abs(change).max()) or 1.0
+        for k in batches(np.ones(len(values), bool), self._diffusion[0].size):
+            start = iteration.narrowed(change[k, None], 2 * size, kind)
+            moved = push(path.sensitivity[k].astype(kind, copy=False), start)
+            values[k, 1:] += np.multiply(moved + moved.swapaxes(2, 3), size, dtype=float)
+
+    def _measure(self, k: Batch, start: Floats) -> iteration.Measure:
+        least = np.abs(start.diagonal(0, 1, 2)) * 1e-4 + (1e-3 * self._stages.scale[k]) ** 2
 
         def measure(change: Floats, end: Floats) -> float:
             weights = (np.abs(end.diagonal(0, 1, 2)) + least) ** -0.5
             return float((np.abs(change) * weights[:, :, None] * weights[:, None]).max())
 
-        if stiff:
+        return measure
 
-            def slope(increments: Floats) -> Floats:
-                product = jacobian @ (start + increments)
-                return product + product.swapaxes(2, 3) + self._diffusion[k]  # type: ignore[no-any-return]
+    def _iterate(self, k: Batch, values: Floats, tolerance: float) -> Floats:
+        stages, start, nodes = self._stages, values[:, :1], values[:, 1:]
+        rule, measure = stages.rule, self._measure(k, values[:, 0])
+        integral = iteration.damped_integral(rule, 2 * stages.shifts[k])
+        half, cold = (
+            iteration.across(0.5 * integral, self._diffusion[k]),
+            not (start.any() or nodes[:, -1].any()),
+        )
+        if not cold:
+            half += (0.5 * integral @ rule.differentiate.sum(axis=1))[..., None, None] * start
+        update = partial(_update, stages.shifted[k], integral, half)
+        following = half + half.swapaxes(2, 3) if cold else update(nodes)
+        if stages.quick_type is float:
+            if measure(following[:, -1] - nodes[:, -1], following[:, -1]) <= tolerance:
+                return following
+            return iteration.fixed_point(update, following, measure, tolerance)
+        # Single precision is twice as fast, and gives a correction to five digits.
+        defect = following if cold else following - nodes
+        end, size = following[:, -1], float(np.abs(defect[:, -1]).max())
+        if (off := measure(defect[:, -1], end)) <= tolerance:
+            return following
+        first = iteration.narrowed(defect, size, np.float32)
+        quick = partial(_update, stages.shifted_quick[k], integral.astype(np.float32), 0.5 * first)
+        change = iteration.fixed_point(
+            quick, first, lambda step, _: size * measure(step, end), max(tolerance, 1e-5 * off)
+        )
+        self.verified &= 1e-5 * off <= tolerance
+        return np.multiply(change, size, dtype=float) + (0.0 if cold else nodes)  # type: ignore[no-any-return]
 
-            steps = iteration.sweep_matrix(rule).diagonal()
-            sweep = iteration.sweep(rule, slope, _resolvent(jacobian, stages.scale[k], steps))
-            increments = iteration.fixed_point(
-                sweep,
-                values[:, 1:] - start,
-                lambda d, end: measure(d, end + start[:, 0]),
-                tolerance,
-            )
-            return start + increments
-        shifted, integral = stages.shifted[k], iteration.damped_integral(rule, 2 * stages.shifts[k])
-        half = iteration.across(0.5 * integral, self._diffusion[k])
-        if start.any():
-            half += (0.5 * integral @ rule.differentiate.sum(axis=1))[:, :, None, None] * start
+    def _sweep(self, k: Batch, values: Floats, tolerance: float) -> Floats:
+        stages, start = self._stages, values[:, :1]
+        jacobian, measure = stages.jacobian[k], self._measure(k, values[:, 0])
 
-        def update(nodes: Floats) -> Floats:
-            product = iteration.across(integral, shifted @ nodes)
-            product += half
-            return product + product.swapaxes(2, 3)  # type: ignore[no-any-return]
+        def slope(increments: Floats) -> Floats:
+            product = jacobian @ (start + increments)
+            return product + product.swapaxes(2, 3) + self._diffusion[k]  # type: ignore[no-any-return]
 
-        guess = values[:, 1:] if start.any() else half + half.swapaxes(2, 3)
-        return iteration.fixed_point(update, guess, measure, tolerance)
+        steps = iteration.sweep_matrix(stages.rule).diagonal()
+        sweep = iteration.sweep(stages.rule, slope, _resolvent(jacobian, stages.scale[k], steps))
+        return start + iteration.fixed_point(
+            sweep, values[:, 1:] - start, lambda d, end: measure(d, end + start[:, 0]), tolerance
+        )
+
+
+def _update(shifted: Floats, integral: Floats, half: Floats, nodes: Floats) -> Floats:
+    product = iteration.across(integral, shifted @ nodes)
+    product += half
+    return product + product.swapaxes(2, 3)  # type: ignore[no-any-return]
 
 
 def _resolvent(jacobian: Floats, scale: Floats, steps: Floats) -> iteration.Resolvent:

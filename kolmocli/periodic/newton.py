@@ -43,7 +43,7 @@ class _Steps:
         self.mesh, self.values, self.periodic = mesh, values, periodic
         self.size = values.shape[2]
         self.exact = is_small(self.size, values.shape[1] - 1)
-        self.fresh, self.accuracy = True, 1e-3
+        self.fresh, self.accuracy = True, 1e-3 if values.shape[1] > 5 else 2e-2
 
     def forget(self, sharpen: bool) -> None:
         self.fresh = True
@@ -116,8 +116,8 @@ def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
             setbacks += progress > 0.9 * last_progress and progress > _ROUNDING_STALL
             if not goal.cautious and (setbacks > 2 or progress > 50):
                 return None
-            if progress > 0.2 or (iteration and rate > 0.2):
-                steps.forget(sharpen=correction < 1e-2)
+            if progress > 0.5 or (iteration and rate > 0.3):
+                steps.forget(sharpen=correction < 1e-2 and not goal.cautious)
     return None
 
 

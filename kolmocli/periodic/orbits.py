@@ -34,12 +34,16 @@ def orbit_from_point(problem: Problem, edges: Floats, y: Floats) -> Path | None:
     """The same with no guess but a point: from a constant, or else from a sketch of its flow."""
     guess: Curve | None = Curve.constant(edges, y)
     if not is_small(problem.field.size):
-        guess = sketch(problem, Curve.constant(edges, y), 5)
+        guess = sketch(problem, Curve.constant(edges, y), 4)
     if guess is not None and (orbit := orbit_near(problem, guess)) is not None:
         return orbit
     guess = sketch(problem, Curve.constant(edges, y, periodic=False), 14)
-    guess = guess and sketch(problem, replace(guess, periodic=True), 10)
-    return guess and orbit_near(problem, guess)
+    if guess is None:
+        return None
+    first, last = guess.values[0, 0], guess.values[-1, -1]
+    if (np.abs(last - first) > 0.3 * np.where(problem.field.logs, 1.0, np.abs(last))).any():
+        guess = sketch(problem, replace(guess, periodic=True), 10) or guess
+    return orbit_near(problem, guess)
 
 
 def is_stable(orbit: Path) -> bool:

@@ -9,8 +9,10 @@ from kolmocli.arrays import Bools, Floats
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.joins import accumulate
 from kolmocli.periodic.mesh import Mesh
+from kolmocli.periodic.scales import magnitudes
 from kolmocli.periodic.stages import Stages, finite
 
+_SHARP = 1e-13
 _EIGENVALUES_UP_TO = 30  # states; beyond, a few products are much cheaper
 
 
@@ -90,11 +92,34 @@ class Path:
         """The relative size of an offset from the start."""
         return float((np.abs(offset) / self.point_scale).max())
 
-    def sharpened(self) -> "Path":
-        """The path with accurate transitions."""
+    def on(self, edges: Floats, tolerance: float = _SHARP) -> "Path":
+        """The same polynomials on part of a finer mesh, with transitions to the tolerance."""
+        mesh, curve = Mesh(self.mesh.field, edges, self.mesh.rule), self.curve.on(edges)
+        owner = self.mesh.edges[1:-1].searchsorted(edges[:-1], "right")
+        linearisation = mesh.linearise(curve.values[:, 1:])
+        stages = Stages(finite(linearisation[1]), self.scale[owner])
+        sizes = magnitudes(curve.values, mesh.field.logs)
+        sensitivity, sharp = (
+            stages.sensitivities(max(tolerance, _SHARP)),
+            tolerance <= _SHARP or stages.exact,
+        )
+        path = Path(
+            mesh, curve, stages, sensitivity, sizes, self.floor[owner], self.remainder, sharp
+        )
+        vars(path)["linearisation"] = linearisation
+        return path
+
+    def sharpened(self, tolerance: float = _SHARP) -> "Path":
+        """The path with transitions that are accurate to the tolerance."""
         if self.sharp:
             return self
         stages = Stages(finite(self.linearisation[1]), self.scale, self.rates)
-        path = replace(self, stages=stages, sensitivity=stages.sensitivities(1e-13), sharp=True)
+        sharp = tolerance <= _SHARP or stages.exact
+        path = replace(
+            self,
+            stages=stages,
+            sensitivity=stages.sensitivities(max(tolerance, _SHARP)),
+            sharp=sharp,
+        )
         vars(path)["linearisation"] = self.linearisation
         return path

@@ -15,10 +15,9 @@ from kolmocli.periodic.accuracy import coefficients
 from kolmocli.periodic.covariance import propagate
 from kolmocli.periodic.iteration import NotConverging
 from kolmocli.periodic.joins import accumulate, closure, push
-from kolmocli.periodic.mesh import Mesh, divide
+from kolmocli.periodic.mesh import divide
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.scales import EPS, TINY
-from kolmocli.periodic.stages import Stages
 
 _REACH = 8.0
 _FEWEST_IF_STIFF = 12  # a stiff mode shrinks by e⁻⁴ or more in each segment, and is then gone
@@ -98,12 +97,5 @@ def _edges(orbit: Path, fewest: int) -> Floats:
 
 def windows(orbit: Path, edges: Floats) -> Iterator[Path]:
     """The orbit with accurate transitions on another mesh, a few segments at a time."""
-    field = orbit.mesh.field
-    step = max(1, _WINDOW_NUMBERS // field.size**2)
-    for k in range(0, len(edges) - 1, step):
-        window = edges[k : k + step + 1]
-        mesh, curve = Mesh(field, window, orbit.mesh.rule), orbit.curve.on(window)
-        owner = orbit.mesh.edges[1:-1].searchsorted(window[:-1], "right")
-        stages = Stages(mesh.linearise(curve.values[:, 1:])[1], orbit.scale[owner])
-        sizes, floor = orbit.sizes[owner], orbit.floor[owner]
-        yield Path(mesh, curve, stages, stages.sensitivities(1e-13), sizes, floor, 0.0, sharp=True)
+    step = max(1, _WINDOW_NUMBERS // len(orbit.start) ** 2)
+    return (orbit.on(edges[k : k + step + 1]) for k in range(0, len(edges) - 1, step))

@@ -8,7 +8,7 @@ from kolmocli.periodic.path import Path
 from kolmocli.periodic.scales import EPS
 
 _AIM = 1 / 30  # of the tolerance, so that one division is usually enough
-_MOST_PARTS = 5
+_MOST_PARTS = 6
 _LAYER = np.array([3.0, 8.0, 17.0, 36.0])  # edges after a switch, in units of the fastest time
 _SAFE_REACH = 7.0  # rate × width up to which a step follows any mode to better than 1e-8
 _DAMPED = -4.0  # a step leaves about e⁻⁴ of a mode that it cannot follow
@@ -31,7 +31,8 @@ def unresolved_reach(path: Path) -> Floats:
     excess = np.zeros(len(path.rates))
     stiff = np.flatnonzero(~(path.rates <= _SAFE_REACH))
     if len(stiff):
-        samples = path.stages.jacobian[stiff[:, None], [0, path.nodes.shape[1] // 2, -1]]
+        nodes = [path.nodes.shape[1] // 2] if len(stiff) > 12 else [0, path.nodes.shape[1] // 2, -1]
+        samples = path.stages.jacobian[stiff[:, None], nodes]
         modes = np.linalg.eigvals(samples)
         reach = np.where(modes.real > _DAMPED, np.abs(modes), 0.0).max(axis=(1, 2))
         excess[stiff] = reach / _SAFE_REACH

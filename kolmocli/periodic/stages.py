@@ -19,6 +19,7 @@ Batch = Ints | slice
 _ALWAYS_DIRECT = 60  # unknowns in a segment up to which factorising is the fastest way
 _DIRECT_IF_STIFF = 400
 _REACH_PER_STAGE = 2.5  # rate × width up to which the plain iteration is quick
+_SINGLE_FROM = 16  # states
 _BATCH_NUMBERS = 60_000  # in one array of a batch of segments, so that it stays in the cache
 
 
@@ -124,6 +125,18 @@ class Stages:
         return result
 
     @cached_property
+    def quick_type(self) -> type:
+        """Single precision, for a large model whose states are of like size."""
+        large = self.scale.shape[1] >= _SINGLE_FROM
+        return np.float32 if large and self.scale.max() < 1e3 * self.scale.min() else float
+
+    @cached_property
+    def shifted_quick(self) -> Floats:
+        result: Floats = self.jacobian.astype(self.quick_type)
+        np.einsum("ksii->ksi", result)[...] += self.shifts[:, None, None]
+        return result
+
+    @cached_property
     def _integrals(self) -> Floats:
         return iteration.damped_integral(self.rule, self.shifts)
 
@@ -159,7 +172,13 @@ class Stages:
         return solve_directly(balanced, forcing / rows) * rows
 
     def _iterate(self, k: Batch, forcing: Floats, tolerance: float) -> Floats:
-        shifted, integral = self.shifted[k], self._integrals[k]
+        integral, size = self._integrals[k], 1.0
+        if tolerance < 1e-5 or self.quick_type is float:
+            shifted = self.shifted[k]
+        else:
+            size = float(max(forcing.max(), -forcing.min())) or 1.0
+            shifted, integral = self.shifted_quick[k], integral.astype(np.float32)
+            forcing = np.multiply(forcing, 1 / size, out=np.empty(forcing.shape, np.float32))
 
         def update(values: Floats) -> Floats:
             slope = shifted @ values
@@ -167,7 +186,8 @@ class Stages:
             return iteration.across(integral, slope)
 
         first = iteration.across(integral, forcing)
-        return iteration.fixed_point(update, first, self._measure(k, first), tolerance)
+        values = iteration.fixed_point(update, first, self._measure(k, first), tolerance)
+        return values if size == 1 else np.multiply(values, size, dtype=float)
 
     def _sweep(self, k: Batch, forcing: Floats, tolerance: float) -> Floats:
         jacobian = self.jacobian[k]
