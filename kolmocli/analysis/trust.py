@@ -13,6 +13,7 @@ SHIFT_LIMIT = 0.2
 VARIANCE_LIMIT = 0.08
 NEGATIVE_LIMIT = 1e-3
 
+_PHASES = 6
 _ROUNDING = 1e-10  # a deviation below this share of its state is lost in the differences
 
 
@@ -40,7 +41,7 @@ def indicators(solution: Solution) -> Indicators:
     deviations = np.maximum(resolved.spread.deviations[:, 1:], _ROUNDING * sizes + 1e-150)
     shift = np.abs(solution.correction.values[:, 1:])
     averaged, added = variance_changes(solution, deviations)
-    change = np.abs(averaged) + added
+    change = np.abs(averaged) + _resonance(solution) * added
     # Var X = exp(2μ + v)(exp v − 1) magnifies errors in v, and feels the shift of μ and the skew.
     spread = deviations**2
     magnified = change * spread * (1 - 1 / np.expm1(-spread)) + 4 * shift
@@ -49,6 +50,20 @@ def indicators(solution: Solution) -> Indicators:
         np.where(np.isnan(x), np.inf, x).max(axis=(0, 1)) for x in (shift / deviations, change)
     ]
     return Indicators(*worst)
+
+
+def _resonance(solution: Solution) -> float:
+    """A lightly damped oscillation, as of an epidemic, amplifies what the curvature adds.
+
+    The factor is empirical. It grows with the radians turned in one relaxation time.
+    """
+    system = solution.system
+    if system.size == 1:
+        return 1.0
+    t = (np.arange(_PHASES) + 0.5) * system.span / _PHASES
+    jacobians = system.linearise(system.clock(t, t), solution.orbit(t))[1]
+    turning = float(np.linalg.eigvals(np.nan_to_num(jacobians)).imag.max(axis=1).mean())
+    return 1 + min(turning / -solution.max_exponent / 15, 3.0) if turning else 1.0
 
 
 def _large_noise(solution: Solution) -> Notice | None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kolmocli import approximate, load
+from kolmocli import approximate, load, validate
 from kolmocli.analysis.trust import indicators, noise_notices
 from kolmocli.periodic.solve import solve
 from kolmocli.spec import configure, loads
@@ -60,6 +60,15 @@ def test_noise_that_enters_through_a_product_alone_is_noticed():
     # Var y = ε/2 + 75 ε², and no mean shifts.
     assert codes(model, epsilon=0.001) == ["large_noise"]
     assert codes(model, epsilon=0.00005) == []
+
+
+def test_a_lightly_damped_epidemic_is_flagged_where_simulation_finds_ten_percent():
+    model = load(CASES / "seir.yaml")
+    result = validate(model, paths=1000, epsilon=1e-4, dt=0.012, jobs=1)
+    errors = result.evidence.covariances.controlled.signed[result.evidence.schedule.counted]
+    assert np.abs(errors.diagonal(0, 1, 2)).max() > 0.1
+    assert codes(model, epsilon=1e-4) == ["large_noise"]
+    assert codes(model, epsilon=2e-5) == []
 
 
 def test_the_indicator_is_exact_for_multiplicative_noise_on_a_linear_drift():
