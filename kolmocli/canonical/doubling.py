@@ -19,6 +19,6 @@ def solve_by_doubling(monodromy: Floats, gramian: Floats, negligible: float = 1e
             term = power.dot(total).dot(power.T)
             total = total + term
             if not np.count_nonzero(np.abs(term) > negligible * np.abs(total)):
-                return 0.5 * (total + total.T)
+                return np.asarray(0.5 * (total + total.T))
             power = power.dot(power)
     return np.full_like(gramian, np.nan)
