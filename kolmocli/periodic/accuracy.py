@@ -49,7 +49,8 @@ def resolve(
         path = _on(problem, path, divide(path.mesh.edges, parts.astype(np.intp)), accuracy)
     else:
         path = path.sharpened(accuracy)
-    failures, least, spread = 0, None, None
+    failures, least = 0, None
+    spread: Spread | None = None
     for done in range(_MOST_PASSES):
         corners = problem.corners
         if field.thresholds:

@@ -78,7 +78,7 @@ def lengths(orbit: Path, scale: Floats, vectors: Floats) -> Floats:
     balanced = orbit.cumulative[-1] * (scale / (shrink * scale[:, None]))
     metric = solve_by_doubling(balanced.T, identity(len(scale)), 1e-2)
     scaled = vectors / scale
-    return np.sqrt((scaled.dot(metric) * scaled).sum(axis=1))  # type: ignore[no-any-return]
+    return np.asarray(np.sqrt((scaled.dot(metric) * scaled).sum(axis=1)))
 
 
 def _is_linear_at_once(orbit: Path, offset: Floats, scale: Floats) -> bool:

@@ -92,23 +92,23 @@ def rough_deviations(
     while True:
         wider = np.maximum(deviation, 0.3 * lifetime * total.dot(deviation))
         if np.count_nonzero(wider) in (len(wider), np.count_nonzero(deviation)):
-            return wider  # type: ignore[no-any-return]
+            return np.asarray(wider)
         deviation = np.where(deviation > 0, deviation, wider)
 
 
 def noisy_states(strength: Floats, diffusion: Floats, start: Floats | None) -> Bools:
     """The states (K, n) that noise can have reached by the end of each segment."""
-    sources = diffusion.diagonal(0, 2, 3).any(axis=1)
+    sources = np.asarray(diffusion.diagonal(0, 2, 3).any(axis=1))
     noisy = np.ones_like(sources)
     if start is None:
-        noisy[:] = reachable(strength.any(axis=0), sources.any(axis=0))
-        return noisy  # type: ignore[no-any-return]
+        noisy[:] = reachable(strength.max(axis=0) > 0, sources.max(axis=0))
+        return noisy
     reached = start.diagonal() != 0
     for k, pattern in enumerate(strength > 0):
         noisy[k] = reached = reachable(pattern, reached | sources[k])
         if reached.all():
             break
-    return noisy  # type: ignore[no-any-return]
+    return noisy
 
 
 def _join(
@@ -174,4 +174,4 @@ def resolvable(values: Floats, strength: Floats, times: Floats, rtol: float) -> 
     deviations = np.sqrt(np.abs(values.diagonal(0, 2, 3)))
     share = scales.rounding_share(rtol) ** 0.5
     floor = scales.rounding_floor(strength, deviations.max(axis=1), times, share)
-    return np.maximum(deviations, floor[:, None] + scales.TINY)  # type: ignore[no-any-return]
+    return np.maximum(deviations, floor[:, None] + scales.TINY)

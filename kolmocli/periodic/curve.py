@@ -60,7 +60,7 @@ class Curve:
             runs = [0, *(np.flatnonzero(np.diff(segment)) + 1), len(t)] if len(t) else [0]
             for begin, end in pairwise(runs):
                 np.dot(basis[begin:end], flat[segment[begin]], out=result[begin:end])
-        return result.reshape(len(t), *self.values.shape[2:])  # type: ignore[no-any-return]
+        return np.asarray(result.reshape(len(t), *self.values.shape[2:]))
 
     def on(self, edges: Floats) -> "Curve":
         """The same function, sampled on another mesh."""
@@ -72,13 +72,13 @@ class Curve:
         """The average over time."""
         weights = np.diff(self.edges)[:, None] * self.scheme.weights
         total = np.tensordot(weights, self.values[:, 1:], 2)
-        return total / (self.edges[-1] - self.edges[0])  # type: ignore[no-any-return]
+        return np.asarray(total / (self.edges[-1] - self.edges[0]))
 
     def tails(self) -> Floats:
         """An estimate (K, ...) of each segment's error: the size of its last coefficients."""
         flat = self.values.reshape(*self.values.shape[:2], -1)
         tails = np.abs(self.scheme.tail @ flat)
-        return np.maximum(tails[:, 0], tails[:, 1]).reshape(-1, *self.values.shape[2:])  # type: ignore[no-any-return]
+        return np.maximum(tails[:, 0], tails[:, 1]).reshape(-1, *self.values.shape[2:])
 
 
 def sample_times(edges: Floats, rule: Scheme) -> Floats:

@@ -23,7 +23,9 @@ def error_estimate(resolved: Resolved) -> float:
     periods = 1 / (1 - path.radius)
     carried = periods * (float(errors @ errors) + EPS * (4 + len(errors) ** 0.5))
     rounding = _TYPICAL_ROUNDING * _condition(resolved, periods * path.mesh.edges[-1])
-    return float(errors.max()) + carried + rounding + path.remainder + resolved.spread.mismatch
+    return float(
+        float(errors.max()) + carried + rounding + path.remainder + resolved.spread.mismatch
+    )
 
 
 def _condition(resolved: Resolved, lifetime: float) -> float:

@@ -47,7 +47,7 @@ def floquet_exponents(orbit: Path) -> Exponents:
     has exponents of its own.
     """
     _, jacobian = orbit.linearisation
-    influence = closure(jacobian.any(axis=(0, 1)))
+    influence = closure(jacobian)
     group_of = (influence & influence.T).argmax(axis=1)
     parts = []
     for leader in np.flatnonzero(group_of == np.arange(len(group_of))):
@@ -98,7 +98,7 @@ def _refined(orbit: Path, group: Ints, reach: Floats) -> Floats:
         block = jacobian if len(group) == field.size else jacobian[:, :, group[:, None], group]
         pieces.append(Stages(block, scale[k : k + step]).sensitivities(1e-14)[:, -1])
     after = np.concatenate((scale[1:], scale[:1]))
-    return np.concatenate(pieces) * (scale[:, None] / after[:, :, None])  # type: ignore[no-any-return]
+    return np.concatenate(pieces) * (scale[:, None] / after[:, :, None])
 
 
 def _logarithms(factors: Floats, count: int) -> Complexes:
@@ -111,7 +111,7 @@ def _logarithms(factors: Floats, count: int) -> Complexes:
     if count == size and np.isfinite(whole := accumulate(factors)[-1]).all():
         multipliers = np.linalg.eigvals(whole).astype(complex)
         if np.abs(multipliers).min() > max(1e-200, np.exp(-_CLUSTER_RANGE) * np.abs(whole).max()):
-            return np.log(multipliers)
+            return np.asarray(np.log(multipliers))
     # Any basis in general position will do; a fixed one keeps the result reproducible.
     basis = np.linalg.qr(np.cos(np.arange(size * count).reshape(size, count) ** 2 + 1.0))[0]
     for _ in range(_MOST_SWEEPS):
@@ -135,4 +135,4 @@ def _of_cluster(turn: Floats, triangles: Floats) -> Complexes:
         product = triangle.dot(product)
         largest = np.abs(product).max() + 1e-300
         product, shift = product / largest, shift + np.log(largest)
-    return np.log(np.linalg.eigvals(turn @ product).astype(complex) + 1e-300) + shift  # type: ignore[no-any-return]
+    return np.asarray(np.log(np.linalg.eigvals(turn @ product).astype(complex) + 1e-300) + shift)

@@ -60,7 +60,7 @@ def close(transitions: Floats, ends: Floats, scale: Floats, periodic: bool) -> F
         return starts
     rows = scale[:, None]
     gap = (identity(len(scale)) - cumulative[-1]) / rows
-    return starts + cumulative @ np.linalg.solve(gap, starts[-1] / rows)  # type: ignore[no-any-return]
+    return starts + cumulative @ np.linalg.solve(gap, starts[-1] / rows)
 
 
 def carry_covariances(transitions: Floats, sources: Floats) -> Floats:
@@ -96,9 +96,9 @@ def reachable(pattern: Bools, sources: Bools) -> Bools:
         sources = wider
 
 
-def closure(pattern: Bools) -> Bools:
-    """Whether j influences i, directly or not; each state influences itself."""
-    paths = pattern + identity(len(pattern))
+def closure(jacobians: Floats) -> Bools:
+    """From Jacobians (K, s, n, n), whether j influences i, directly or not, or is i."""
+    paths = jacobians.any(axis=(0, 1)) + identity(jacobians.shape[-1])
     while True:
         longer = np.sign(paths @ paths)
         if np.array_equal(longer, paths):

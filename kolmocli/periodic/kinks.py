@@ -75,7 +75,7 @@ def align(path: Path, found: list[Crossing], fixed: Floats, rtol: float) -> Floa
     if not astray:
         return None
     edges = np.sort(np.append(edges, added))
-    return edges[np.append(True, np.diff(edges) > 50 * EPS * edges[1:])]  # type: ignore[no-any-return]
+    return np.asarray(edges[np.append(True, np.diff(edges) > 50 * EPS * edges[1:])])
 
 
 def both_sides(field: Field, time: float, y: Floats, threshold: int) -> tuple[Floats, Floats]:
@@ -102,7 +102,7 @@ def gradient(field: Field, time: float, y: Floats, threshold: int) -> Floats:
     t = np.array([time])
     points = y + np.concatenate((np.diag(steps), -np.diag(steps)))
     values = field.guards(field.clock(t, t), points)[:, threshold].reshape(2, -1)
-    return (values[0] - values[1]) / (2 * steps)  # type: ignore[no-any-return]
+    return np.asarray((values[0] - values[1]) / (2 * steps))
 
 
 def refuse_jumps(path: Path, found: list[Crossing]) -> None:

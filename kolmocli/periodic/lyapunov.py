@@ -164,7 +164,7 @@ class Segments:
             quick, first, lambda step, _: size * measure(step, end), max(tolerance, 1e-5 * off)
         )
         self.verified &= 1e-5 * off <= tolerance
-        return np.multiply(change, size, dtype=float) + (0.0 if cold else nodes)  # type: ignore[no-any-return]
+        return np.multiply(change, size, dtype=float) + (0.0 if cold else nodes)
 
     def _sweep(self, k: Batch, values: Floats, tolerance: float) -> Floats:
         stages, start = self._stages, values[:, :1]
@@ -172,7 +172,7 @@ class Segments:
 
         def slope(increments: Floats) -> Floats:
             product = jacobian @ (start + increments)
-            return product + product.swapaxes(2, 3) + self._diffusion[k]  # type: ignore[no-any-return]
+            return product + product.swapaxes(2, 3) + self._diffusion[k]
 
         steps = iteration.sweep_matrix(stages.rule).diagonal()
         sweep = iteration.sweep(stages.rule, slope, _resolvent(jacobian, stages.scale[k], steps))
@@ -184,7 +184,7 @@ class Segments:
 def _update(shifted: Floats, integral: Floats, half: Floats, nodes: Floats) -> Floats:
     product = iteration.across(integral, shifted @ nodes)
     product += half
-    return product + product.swapaxes(2, 3)  # type: ignore[no-any-return]
+    return product + product.swapaxes(2, 3)
 
 
 def _resolvent(jacobian: Floats, scale: Floats, steps: Floats) -> iteration.Resolvent:

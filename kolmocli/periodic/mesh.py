@@ -77,7 +77,7 @@ def capacity(size: int) -> int:
 def divide(edges: Floats, parts: Ints) -> Floats:
     """Cut segment k into `parts[k]` equal ones."""
     ends = np.concatenate(([0], parts.cumsum()))
-    return np.interp(np.arange(ends[-1] + 1), ends, edges)  # type: ignore[no-any-return]
+    return np.interp(np.arange(ends[-1] + 1), ends, edges)
 
 
 def tile(edges: Floats, count: int) -> Floats:

@@ -35,11 +35,11 @@ class Path:
 
     @property
     def start(self) -> Floats:
-        return self.curve.values[0, 0]  # type: ignore[no-any-return]
+        return np.asarray(self.curve.values[0, 0])
 
     @property
     def end(self) -> Floats:
-        return self.curve.values[-1, -1]  # type: ignore[no-any-return]
+        return np.asarray(self.curve.values[-1, -1])
 
     @property
     def transitions(self) -> Floats:
@@ -66,27 +66,27 @@ class Path:
 
     @cached_property
     def radius(self) -> float:
-        """The largest modulus of a multiplier; for a large model, a bound if that is well below 1."""
+        """The multipliers' largest modulus. For a large model, a bound if that is well below 1."""
         whole, scale = self.cumulative[-1], self.scale[0]
         if not np.isfinite(whole.sum()):
             return np.inf
         if len(whole) > _EIGENVALUES_UP_TO:
             power = np.linalg.matrix_power(whole * (scale / scale[:, None]), 8)
             if (bound := float(np.abs(power).sum(axis=1).max()) ** (1 / 8)) < 0.8:
-                return bound
+                return float(bound)
         return float(np.abs(np.linalg.eigvals(whole)).max())
 
     @cached_property
     def point_scale(self) -> Floats:
         """What a change of each state at the start is measured against."""
         here = np.maximum(np.abs(self.start), np.abs(self.end))
-        return np.where(self.signed, self.sizes.max(axis=0), here) + self.floor[0]
+        return np.asarray(np.where(self.signed, self.sizes.max(axis=0), here) + self.floor[0])
 
     @cached_property
     def signed(self) -> Bools:
         """Logarithms and states that reach zero, for which the value itself is no measure."""
         values = self.curve.values.reshape(-1, self.sizes.shape[1])
-        return self.mesh.field.logs | ((values.min(axis=0) <= 0) & (values.max(axis=0) >= 0))  # type: ignore[no-any-return]
+        return self.mesh.field.logs | ((values.min(axis=0) <= 0) & (values.max(axis=0) >= 0))
 
     def distance(self, offset: Floats) -> float:
         """The relative size of an offset from the start."""

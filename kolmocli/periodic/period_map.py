@@ -50,18 +50,16 @@ def period_map(orbit: Path, sigma: Floats, deviations: Floats, error: float) -> 
     """
     size, edges = len(sigma), _edges(orbit, 2)
     fine, terms, gramian = np.eye(size), np.eye(size), np.zeros((size, size))
-    pattern = np.zeros((size, size), bool)
     try:
         coarse = orbit.sharpened().cumulative[-1]
         for path in windows(orbit, edges):
             spread = propagate(path, *coefficients(path), gramian, 1e-9, edges[-1])
             gramian, fine = spread.curve.values[-1, -1], path.cumulative[-1] @ fine
-            pattern |= path.stages.influence
             terms = accumulate(np.abs(path.transitions))[-1] @ terms
     except NotConverging:
         raise AccuracyError("the noise Gramian of one period could not be computed.") from None
     error = _SAFETY * max(error, EPS * len(edges), 0.0 if orbit.stages.exact else 1e-11)
-    influence = closure(orbit.linearisation[1].any(axis=(0, 1)) | pattern)
+    influence = closure(orbit.linearisation[1])
     # The orbit's error moves every entry: by no more than its share of the terms that the entry
     # sums, nor than its share of the largest entry, in units of the states' own spreads.
     units = np.where(deviations > 2 * TINY, deviations, orbit.scale[0])

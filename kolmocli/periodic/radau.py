@@ -25,11 +25,11 @@ class Scheme:
     @property
     def weights(self) -> Floats:
         """The quadrature weights of the nodes."""
-        return self.integrate[-1]  # type: ignore[no-any-return]
+        return np.asarray(self.integrate[-1])
 
     def basis(self, positions: Floats) -> Floats:
         """The matrix that takes values at `points` to values at `positions` in [0, 1]."""
-        return _chebyshev(positions, len(self.points)).dot(self.chebyshev)  # type: ignore[no-any-return]
+        return np.asarray(_chebyshev(positions, len(self.points)).dot(self.chebyshev))
 
 
 def _chebyshev(positions: Floats, count: int) -> Floats:
@@ -55,7 +55,7 @@ def scheme(stages: int = STAGES) -> Scheme:
     samples = _chebyshev(np.outer(nodes, abscissae).ravel(), stages).reshape(stages, stages, -1)
     integrate = nodes[:, None] * (weights @ samples) @ np.linalg.inv(_chebyshev(nodes, stages))
     points = np.append(0.0, nodes)
-    chebyshev = np.linalg.inv(_chebyshev(points, stages + 1))
+    chebyshev = np.linalg.inv(_chebyshev(points, stages + 1)).astype(float)
     # The last coefficient alone can vanish by symmetry.
     tail = chebyshev[-2:] * np.array([[0.1], [1.0]])
-    return Scheme(points, integrate, np.linalg.inv(integrate), chebyshev, tail)
+    return Scheme(points, integrate, np.linalg.inv(integrate).astype(float), chebyshev, tail)

@@ -19,7 +19,7 @@ def orbit_errors(path: Path) -> Floats:
     values = path.curve.values
     least = np.maximum(np.abs(values).min(axis=1), 1e-3 * path.sizes)
     scale = np.where(path.signed, path.sizes, least) + path.floor
-    return (path.curve.tails() / scale).max(axis=1)  # type: ignore[no-any-return]
+    return np.asarray((path.curve.tails() / scale).max(axis=1))
 
 
 def unresolved_reach(path: Path) -> Floats:
@@ -45,14 +45,14 @@ def parts_for(errors: Floats, tolerance: float, stages: int) -> Floats:
     return np.where(errors <= tolerance, 1.0, np.where(wanted > 2, wanted, 2.0))
 
 
-def refine(path: Path, parts: Floats, errors: Floats, corners: Floats) -> Floats | None:
-    """The mesh with segment k in about `parts[k]` pieces, or None if nothing can be divided.
+def refine(path: Path, wanted: Floats, errors: Floats, corners: Floats) -> Floats | None:
+    """The mesh with segment k in about `wanted[k]` pieces, or None if nothing can be divided.
 
     After a corner (a switch, or the start of a flow) fast modes relax in a thin layer, and there
     the pieces grow geometrically.
     """
     edges, widths = path.mesh.edges, path.mesh.widths
-    parts = np.where(widths > 500 * EPS * np.abs(edges[1:]), parts, 1).astype(np.intp)
+    parts = np.where(widths > 500 * EPS * np.abs(edges[1:]), wanted, 1).astype(np.intp)
     divided = parts > 1
     if not np.count_nonzero(divided):
         return None

@@ -163,7 +163,7 @@ def extinction(system: System, dying: Bools, by_noise: bool) -> TheoryError:
         "The noise drives it there: the drift of a logarithm is lowered by half the noise "
         "variance.\nLower --epsilon, or"
         if by_noise
-        else "Even without noise it reaches zero.\nChange the parameters so that it stays positive, or"
+        else "Even without noise it reaches zero.\nChange the parameters to keep it positive, or"
     )
     fate = "die out" if dying.sum() > 1 else "dies out"
     return TheoryError(
@@ -192,7 +192,7 @@ def _growth(system: System, y: Floats, origin: Floats) -> Floats:
 def falling(system: System, stall: Stalled) -> Bools:
     """The log states that were on their way to zero when the flow stalled."""
     growth = _growth(system, stall.y, stall.origin)
-    return system.logs & ((growth < -3) | (stall.y < -600)) & (growth.max() < 20)  # type: ignore[no-any-return]
+    return system.logs & ((growth < -3) | (stall.y < -600)) & (growth.max() < 20)
 
 
 def stalled(system: System, stall: Stalled, elapsed: float = 0.0) -> KolmoError:

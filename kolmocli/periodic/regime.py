@@ -142,7 +142,7 @@ class _Search:
             refuse_underflow(system, replace(path.curve, periodic=True))
         if system.thresholds and closure < 1e-2:
             kinks.refuse_jumps(path, kinks.crossings(system, path.curve))
-        absent = ~path.sizes.any(axis=0)
+        absent = path.sizes.max(axis=0) == 0
         trapped = absent.any() and orbit is not None and not orbit.sizes[:, absent].any()
         trapped &= self.history.periods > 8
         if (closure < 1e-13 or trapped) and (error := self._instability("", absent)):

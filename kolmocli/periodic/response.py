@@ -35,4 +35,4 @@ def periodic_variances(orbit: Path, source: Floats, scale: Floats) -> Floats:
     start = solve_by_doubling(orbit.cumulative[-1], totals[-1])
     starts = totals[:-1] + push(orbit.cumulative[:-1], start)
     carried = (orbit.sensitivity @ starts[:, None] * orbit.sensitivity).sum(axis=3)
-    return values[:, 1:].diagonal(0, 2, 3) + carried  # type: ignore[no-any-return]
+    return np.asarray(values[:, 1:].diagonal(0, 2, 3) + carried)

@@ -31,7 +31,7 @@ def inflow(jacobian: Floats, sizes: Floats, memory: Floats) -> Floats:
     own = strength.diagonal(0, 1, 2)
     turnover = np.sqrt(np.einsum("kij,kji->ki", strength, strength))
     others = (strength @ sizes[:, :, None])[:, :, 0] - own * sizes
-    return others / (turnover + 1 / memory[:, None])  # type: ignore[no-any-return]
+    return np.asarray(others / (turnover + 1 / memory[:, None]))
 
 
 def rounding_floor(jacobian: Floats, sizes: Floats, memory: Floats, share: float) -> Floats:
@@ -41,7 +41,7 @@ def rounding_floor(jacobian: Floats, sizes: Floats, memory: Floats, share: float
     """
     floor = share * inflow(jacobian, sizes, memory)
     lost = 0
-    while (count := np.count_nonzero(below := sizes < 1e-2 * floor)) > lost:
+    while (count := int(np.count_nonzero(below := sizes < 1e-2 * floor))) > lost:
         passed = inflow(jacobian, np.where(below, floor, 0.0), memory)
         floor, lost = np.maximum(floor, passed), count
     return floor
@@ -62,4 +62,4 @@ def decay_floor(sizes: Floats, transitions: Floats, depth: float, power: int) ->
     if not np.count_nonzero(sizes < 1e6 * depth * peaks) or not np.isfinite(transitions.sum()):
         return 0.0
     growth = np.log(np.maximum(np.abs(np.linalg.eigvals(transitions)).max(axis=1), 1.0)).sum()
-    return depth * np.exp(-power * growth) * peaks  # type: ignore[no-any-return]
+    return depth * np.exp(-power * growth) * peaks

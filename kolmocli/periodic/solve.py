@@ -50,7 +50,7 @@ def _system(model: Model, rtol: float, solver: str, typical: Floats | None) -> S
 
 
 def _typical(system: System, orbit: Path) -> Floats:
-    return np.abs(system.natural(orbit.curve.average()[None])[0])  # type: ignore[no-any-return]
+    return np.asarray(np.abs(system.natural(orbit.curve.average()[None])[0]))
 
 
 def _finish(system: System, found: Found, rtol: float, solver: str) -> Solution:
@@ -80,7 +80,7 @@ def _finish(system: System, found: Found, rtol: float, solver: str) -> Solution:
 
 def _remarks(system: System, orbit: Path) -> list[Notice]:
     remarks = []
-    extinct: Bools = ~orbit.sizes.any(axis=0)
+    extinct: Bools = orbit.sizes.max(axis=0) == 0
     if extinct.any():
         extinct &= system.vanishing | system.nonnegative[system.kept]
     if extinct.any():

@@ -45,14 +45,14 @@ def rates(jacobian: Floats) -> Floats:
     """
     size = jacobian.shape[-1]
     if size == 1:
-        return np.abs(jacobian).max(axis=1)[:, 0, 0]  # type: ignore[no-any-return]
+        return np.asarray(np.abs(jacobian).max(axis=1)[:, 0, 0])
     bound = np.abs(jacobian[:, :: max(1, (jacobian.shape[1] - 1) // 2)]).max(axis=1)
     shift = 0.25 + 0.25 * bound.diagonal(0, 1, 2).max(axis=1)
     power = bound / shift[:, None, None] + identity(size)
     for _ in range(3):
         power = power @ power
     trace = (power * power.swapaxes(1, 2)).sum(axis=(1, 2))
-    return (trace ** (1 / 16) - 1) * shift  # type: ignore[no-any-return]
+    return np.asarray((trace ** (1 / 16) - 1) * shift)
 
 
 def batches(chosen: Bools, numbers: int) -> Iterator[Batch]:
@@ -68,7 +68,7 @@ def batches(chosen: Bools, numbers: int) -> Iterator[Batch]:
 @cache
 def _layout(stages: int, size: int) -> tuple[Floats, Ints, Floats]:
     """`A⁻¹ ⊗ I`, flat, with the places and the values of its diagonal blocks."""
-    base = np.kron(scheme(stages).differentiate, np.eye(size)).ravel()
+    base = np.kron(scheme(stages).differentiate, np.eye(size)).ravel().astype(float)
     blocks = np.flatnonzero(np.kron(np.eye(stages), np.ones((size, size))))
     return base, blocks, base[blocks]
 
@@ -109,13 +109,13 @@ class Stages:
     @cached_property
     def influence(self) -> Bools:
         """Whether state j acts on state i anywhere, directly or not."""
-        return closure(self.jacobian.any(axis=(0, 1)))
+        return closure(self.jacobian)
 
     @cached_property
     def shifts(self) -> Floats:
         """The middle of each segment's decay rates."""
         decay = -self.jacobian.diagonal(0, 2, 3).mean(axis=(1, 2))
-        return np.maximum(decay, np.minimum(0.45 * self.rates, 3 * decay)).clip(0)  # type: ignore[no-any-return]
+        return np.asarray(np.maximum(decay, np.minimum(0.45 * self.rates, 3 * decay)).clip(0))
 
     @cached_property
     def shifted(self) -> Floats:

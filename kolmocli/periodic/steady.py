@@ -28,7 +28,7 @@ _ROUNDS = (4, 4, 6, 6, 10, 10, 20, 20, 40, 40, 80, 80, 150, 150, 150, 150)  # st
 def modes_at(system: System, y: Floats) -> Complexes:
     """The Jacobian's eigenvalues, largest real part first."""
     jacobian = finite(system.linearise(system.clock(*np.zeros((2, 1))), y[None])[1][0])
-    return np.sort_complex(np.linalg.eigvals(jacobian))[::-1]
+    return np.sort(np.linalg.eigvals(jacobian).astype(complex))[::-1]
 
 
 def find_equilibrium(system: System, rtol: float, start: Floats) -> Found:
@@ -84,7 +84,7 @@ def find_equilibrium(system: System, rtol: float, start: Floats) -> Found:
 def equilibrium_near(system: System, rtol: float, y: Floats) -> Found | None:
     """The equilibrium that Newton's method finds from `y`, if it is stable."""
     root = _root(system, y, rtol)
-    return root and _as_orbit(system, root, rtol)
+    return None if root is None else _as_orbit(system, root, rtol)
 
 
 def _swing(path: Path) -> float:
@@ -119,7 +119,7 @@ def _root(system: System, y: Floats, rtol: float) -> Path | None:
 
 def _margins(modes: Complexes) -> Floats:
     """How far from zero a real part must be to have a sign."""
-    return NEUTRAL * np.abs(modes) + 1e-15 * np.abs(modes).max()  # type: ignore[no-any-return]
+    return np.asarray(NEUTRAL * np.abs(modes) + 1e-15 * np.abs(modes).max())
 
 
 def _as_orbit(system: System, root: Path, rtol: float) -> Found | None:

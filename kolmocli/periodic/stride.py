@@ -38,7 +38,7 @@ class Stride:
         error = (drift + self.path.distance(defect)) / length
         if not error < _REJECT:
             return None if self.doublings else 0
-        return self.doublings + (error < _DOUBLE) + (error < _QUADRUPLE)
+        return int(self.doublings + (error < _DOUBLE) + (error < _QUADRUPLE))
 
 
 def stride(path: Path, doublings: int, longest: float) -> Stride:

@@ -46,11 +46,11 @@ def refuse_underflow(system: System, curve: Curve, sunk: Bools | bool = False) -
     if sizes.min() >= 10 * SURVIVOR and sunk is False:
         return False
     below = (sizes < 10 * SURVIVOR) & (system.vanishing & ~system.logs)
-    below = below.any(axis=0)[None] if curve.periodic else np.logical_or.accumulate(below | sunk)
+    below = below.max(axis=0)[None] if curve.periodic else np.logical_or.accumulate(below | sunk)
     lost = (below & (sizes > 1e10 * SURVIVOR)).any(axis=0)
     if lost.any():
         raise AccuracyError(
             f"{system.names[int(lost.argmax())]} falls below {SURVIVOR:g} and recovers, which "
             "floating point cannot follow.\nTreat it as log-normal, with --method plna."
         )
-    return below[-1]  # type: ignore[no-any-return]
+    return below[-1]

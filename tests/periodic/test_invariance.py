@@ -23,7 +23,8 @@ def seir(order="SEI", unit=1.0, year=1.0, method="pnoa", amplitude=0.03):
 
     season = f"{amplitude}*cos(2*pi*t/year)" if amplitude else "0"
     text = (
-        f"method: {method}|period: year|epsilon: 1e-4/year|definitions: {{beta: 1241*(1 + {season})}}"
+        f"method: {method}|period: year|epsilon: 1e-4/year"
+        f"|definitions: {{beta: 1241*(1 + {season})}}"
         f"|parameters: {{mu: 0.02, a: 45.625, gamma: 73, unit: {unit}, year: {year}}}"
         f"|state: {rows(START)}|f: {rows(DRIFT)}|g: {{E: 1}}"
     )

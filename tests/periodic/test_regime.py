@@ -41,7 +41,10 @@ def codes(solution):
     ids=str,
 )
 def test_poor_start_values_reach_the_same_regime(name, method, start):
-    assert worst_error(*law(case(name, method=method, start=start)), *law(case(name, method=method))) < 1e-8
+    assert (
+        worst_error(*law(case(name, method=method, start=start)), *law(case(name, method=method)))
+        < 1e-8
+    )
 
 
 @pytest.mark.parametrize("rate", [1e-3, 1, 1e3, 1e8])
@@ -54,7 +57,9 @@ def test_the_start_values_choose_the_well(start, rate):
 @pytest.mark.parametrize("forcing", ["0", "0.01*cos(t)"])
 @pytest.mark.parametrize("start", [1.35, 1.4, 1.6, 3.0, 3.3, 4.8, -7.9])
 def test_newton_does_not_jump_between_many_wells(start, forcing):
-    text = f"period: 2*pi|state: {{x: {start}}}|f: {{x: {forcing} - 0.3*sin(x)}}|diffusion: {{x: 1}}"
+    text = (
+        f"period: 2*pi|state: {{x: {start}}}|f: {{x: {forcing} - 0.3*sin(x)}}|diffusion: {{x: 1}}"
+    )
     mean, _ = law(model(text))
     assert mean[:, 0] == pytest.approx(2 * np.pi * round(start / (2 * np.pi)), abs=0.02)
 
@@ -135,7 +140,11 @@ def noisy(drift, start="{x: 1}", period="period: 1|"):
         (noisy("x: 0.1*sin(2*pi*t) - sign(x - 2)"), "state_jump", "x - 2"),
         (noisy('x: "-x - max(x, 0)"', period=""), "on_threshold", "rests on"),
         (noisy("x: 0.1*sin(2*pi*t) - 1 - sqrt(x)"), "domain", r"sqrt\(x\).* t = 0\.6"),
-        ("period: 1|state: {x: 1}|f: {x: sin(2*pi*t) - x}|diffusion: {x: sqrt(x)}", "domain", "sqrt"),
+        (
+            "period: 1|state: {x: 1}|f: {x: sin(2*pi*t) - x}|diffusion: {x: sqrt(x)}",
+            "domain",
+            "sqrt",
+        ),
         ("method: plna|" + RIVALS, "extinction", "y dies out.*without noise"),
         (
             "method: plna|epsilon: 2.001|period: 1|state: {x: 1}|g: {x: 1}"

@@ -38,13 +38,17 @@ def test_it_starts_without_spread_and_tends_to_the_periodic_law(name, about):
     moments, limit = transient(subject, t, about=about).moments, solve(subject).moments(t[1:])
     assert moments.mean[0] == pytest.approx(subject.start)
     assert not moments.covariance[0].any()
-    assert worst_error(moments.mean[1:], moments.covariance[1:], limit.mean, limit.covariance) < 1e-8
+    assert (
+        worst_error(moments.mean[1:], moments.covariance[1:], limit.mean, limit.covariance) < 1e-8
+    )
 
 
 def test_a_chain_that_fills_from_zero_is_poisson():
     steps = ", ".join(f"r{i}: {{rate: x{i}, change: {{x{i}: -1, x{i + 1}: 1}}}}" for i in range(7))
     start = ", ".join(f"x{i}: 0" for i in range(8))
-    subject = model(f"state: {{{start}}}|reactions: {{in: {{rate: 5, change: {{x0: 1}}}}, {steps}}}")
+    subject = model(
+        f"state: {{{start}}}|reactions: {{in: {{rate: 5, change: {{x0: 1}}}}, {steps}}}"
+    )
     from scipy.special import gammainc
 
     t = np.array([0.5, 3.0])
