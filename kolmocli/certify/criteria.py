@@ -127,4 +127,6 @@ class MatrixCriteria:
 
 
 def _floats(balls: Sequence[arb]) -> list[float | None]:
-    return [value if abs(value := float(ball)) < 1e308 else None for ball in balls]
+    """Midpoints. That of a ball which holds zero is only error, and is given as zero."""
+    values = [float(ball) if ball != 0 else 0.0 for ball in balls]
+    return [value if abs(value) < 1e308 else None for value in values]

@@ -220,7 +220,7 @@ def test_traps_never_give_a_wrong_rank(name):
     assert low <= rank <= high
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 575, 1525])
 def test_constructed_models(seed):
     truth = constructed(seed)
     certificate = certified(kolmocli.loads(truth.text), explain=True)
