@@ -59,7 +59,7 @@ def whole_command(points: int, jobs: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "kolmocli", "sweep", problem("SEIR").model.files[0]]
         command += ["--vary", f"{NAME}={FIRST}:{LAST}:{points}", "--jobs", str(jobs)]
-        command += ["-o", Path(folder, "sweep.csv")]
+        command += ["--quiet", "-o", Path(folder, "sweep.csv")]
         # A child's peak counts the process that forked it, so a small one stands between.
         script = (
             "import resource, subprocess, sys, time; start = time.perf_counter(); "

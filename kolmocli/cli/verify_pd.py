@@ -1,6 +1,7 @@
 """`kolmo verify-pd`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from kolmocli.certify.certificate import Certificate
 from kolmocli.cli.delivery import Delivery
 from kolmocli.cli.exits import Exit
 from kolmocli.cli.group import examples_epilog
-from kolmocli.cli.options import model_argument, solving_options
+from kolmocli.cli.options import many_options, solving_options
 from kolmocli.cli.reading import read_model
 from kolmocli.errors import InputError
 from kolmocli.output import certificate as shown
@@ -41,9 +42,10 @@ class Request:
         "kolmo verify-pd model.yaml -o certificate.json",
         "kolmo verify-pd model.yaml --prove -o proof.json",
         "kolmo verify-pd model.yaml --check certificate.json",
+        "kolmo verify-pd models/*.yaml --out-dir certificates",
     )
 )
-@model_argument
+@many_options
 @click.option("--explain", is_flag=True, help="Run every criterion, and show the steps.")
 @click.option(
     "--prove",
@@ -59,19 +61,38 @@ class Request:
     "settings that it was made with.",
 )
 @solving_options
-def command(source: str, check: Path | None, **options: Any) -> Exit:
+def command(
+    sources: tuple[str, ...],
+    out_dir: Path | None,
+    jobs: int | None,
+    check: Path | None,
+    **options: Any,
+) -> Exit:
     """Is the covariance positive definite?
 
     Exits with 0 if it is, 1 if it is singular and 4 if that cannot be decided. With --check,
-    exits with 0 if the certificate's verdict is confirmed and 1 if it does not check.
+    exits with 0 if the certificate's verdict is confirmed and 1 if it does not check. With many
+    models, exits with 1 unless all are positive definite.
     """
     request = Request(**options)
+    if out_dir is not None or len(sources) > 1:
+        if check is not None:
+            raise InputError("--check takes one model and its certificate, and no --out-dir.")
+        from kolmocli.cli.many import run_many
+
+        body = partial(_member, request)
+        return run_many(body, sources, out_dir, jobs, request.delivery, verdicts=True)
     if check is not None:
-        return _check(source, check, request)
-    certificate = verify_one(source, request)
+        return _check(sources[0], check, request)
+    certificate = verify_one(sources[0], request)
     if request.prove and certificate.basis != "proof":
         return Exit.UNDECIDED
     return _EXITS[certificate.verdict]
+
+
+def _member(request: Request, source: str, delivery: Delivery) -> str:
+    certificate = verify_one(source, replace(request, delivery=delivery))
+    return "not_proved" if request.prove and certificate.basis != "proof" else certificate.verdict
 
 
 def verify_one(source: str, request: Request) -> Certificate:
