@@ -86,7 +86,8 @@ class Path:
     def signed(self) -> Bools:
         """Logarithms and states that reach zero, for which the value itself is no measure."""
         values = self.curve.values.reshape(-1, self.sizes.shape[1])
-        return self.mesh.field.logs | ((values.min(axis=0) <= 0) & (values.max(axis=0) >= 0))
+        crossing: Bools = (values.min(axis=0) <= 0) & (values.max(axis=0) >= 0)
+        return self.mesh.field.logs | crossing
 
     def distance(self, offset: Floats) -> float:
         """The relative size of an offset from the start."""

@@ -192,7 +192,8 @@ def _growth(system: System, y: Floats, origin: Floats) -> Floats:
 def falling(system: System, stall: Stalled) -> Bools:
     """The log states that were on their way to zero when the flow stalled."""
     growth = _growth(system, stall.y, stall.origin)
-    return system.logs & ((growth < -3) | (stall.y < -600)) & (growth.max() < 20)
+    sinking: Bools = ((growth < -3) | (stall.y < -600)) & (growth.max() < 20)
+    return system.logs & sinking
 
 
 def stalled(system: System, stall: Stalled, elapsed: float = 0.0) -> KolmoError:

@@ -62,4 +62,4 @@ def decay_floor(sizes: Floats, transitions: Floats, depth: float, power: int) ->
     if not np.count_nonzero(sizes < 1e6 * depth * peaks) or not np.isfinite(transitions.sum()):
         return 0.0
     growth = np.log(np.maximum(np.abs(np.linalg.eigvals(transitions)).max(axis=1), 1.0)).sum()
-    return depth * np.exp(-power * growth) * peaks
+    return np.asarray(depth * np.exp(-power * growth) * peaks)

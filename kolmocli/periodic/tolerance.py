@@ -53,4 +53,4 @@ def refuse_underflow(system: System, curve: Curve, sunk: Bools | bool = False) -
             f"{system.names[int(lost.argmax())]} falls below {SURVIVOR:g} and recovers, which "
             "floating point cannot follow.\nTreat it as log-normal, with --method plna."
         )
-    return below[-1]
+    return np.asarray(below[-1])
