@@ -8,7 +8,7 @@ source: >-
   of measles: R0 about 17, latent for 8 days, infectious for 5.
 time_unit: years
 period: 1
-epsilon: 1e-4
+epsilon: 2e-5
 parameters:
   mu: 0.02         # birth and death rate
   beta0: 1241      # mean transmission rate
