@@ -15,10 +15,12 @@ def solve_by_doubling(monodromy: Floats, gramian: Floats, negligible: float = 1e
     """
     total, power = gramian, monodromy
     with np.errstate(all="ignore"):
-        for _ in range(_MOST_DOUBLINGS):
+        for done in range(_MOST_DOUBLINGS):
             term = power.dot(total).dot(power.T)
             total = total + term
-            if not np.count_nonzero(np.abs(term) > negligible * np.abs(total)):
+            # On small matrices the test costs more than a step.
+            due = done % 2 == 0 or total.size > 400
+            if due and not np.count_nonzero(np.abs(term) > negligible * np.abs(total)):
                 return np.asarray(0.5 * (total + total.T))
             power = power.dot(power)
     return np.full_like(gramian, np.nan)
