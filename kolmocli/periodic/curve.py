@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kolmocli.arrays import Floats
-from kolmocli.periodic.joins import identity
 from kolmocli.periodic.radau import Scheme, scheme
 
 _GATHER_LIMIT = 64  # entries per point up to which one batched product beats a loop over segments
@@ -49,8 +48,8 @@ class Curve:
         segment = edges[1:-1].searchsorted(t, "right")
         left = edges[segment]
         position = (t - left) / (edges[segment + 1] - left)
-        basis = self.scheme.basis(np.minimum(np.maximum(position, 0.0), 1.0))
-        basis[position == 0] = identity(basis.shape[1])[0]
+        basis = self.scheme.basis(position)
+        basis[np.abs(basis) < 1e-280] = 0.0  # at a point, its value alone counts
         flat = self.values.reshape(*self.values.shape[:2], -1)
         if flat.shape[2] <= _GATHER_LIMIT:
             # Interpolating differences keeps a constant exactly constant.

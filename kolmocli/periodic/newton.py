@@ -109,7 +109,10 @@ def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
         stalled &= steps.exact or steps.accuracy < 1e-10
         if stalled or correction * rate <= goal.tolerance:
             curve = Curve(mesh.edges, values, periodic)
-            linear, sharp = (steps.stages, steps.sensitivity), steps.exact and correction < 1e-12
+            linear, sharp = (
+                (steps.stages, steps.sensitivity),
+                steps.exact and correction < 1e-3 * goal.rtol,
+            )
             return Path(mesh, curve, *linear, sizes, floor, correction * rate, sharp)
         if rate > 0.05:
             last_progress, progress = progress, float((change / (reference + floor)).max())

@@ -19,8 +19,8 @@ class Scheme:
     points: Floats  # (s+1,)
     integrate: Floats  # (s, s): Butcher's matrix, from slopes at the nodes to increments
     differentiate: Floats  # (s, s): its inverse
-    chebyshev: Floats  # (s+1, s+1): from values to Chebyshev coefficients
-    tail: Floats  # (2, s+1): the last two coefficients, weighted as an error estimate
+    barycentric: Floats  # (s+1,): the weights of the points in interpolation
+    tail: Floats  # (2, s+1): the last two Chebyshev coefficients, weighted as an error estimate
 
     @property
     def weights(self) -> Floats:
@@ -29,7 +29,11 @@ class Scheme:
 
     def basis(self, positions: Floats) -> Floats:
         """The matrix that takes values at `points` to values at `positions` in [0, 1]."""
-        return np.asarray(_chebyshev(positions, len(self.points)).dot(self.chebyshev))
+        gaps = positions[:, None] - self.points
+        gaps[gaps == 0] = 1e-305
+        terms = self.barycentric / gaps
+        terms /= terms.sum(axis=1, keepdims=True)
+        return terms
 
 
 def _chebyshev(positions: Floats, count: int) -> Floats:
@@ -58,4 +62,5 @@ def scheme(stages: int = STAGES) -> Scheme:
     chebyshev = np.linalg.inv(_chebyshev(points, stages + 1)).astype(float)
     # The last coefficient alone can vanish by symmetry.
     tail = chebyshev[-2:] * np.array([[0.1], [1.0]])
-    return Scheme(points, integrate, np.linalg.inv(integrate).astype(float), chebyshev, tail)
+    barycentric = chebyshev[-1].copy()  # both are proportional to the leading coefficient
+    return Scheme(points, integrate, np.linalg.inv(integrate).astype(float), barycentric, tail)

@@ -31,7 +31,7 @@ def unresolved_reach(path: Path) -> Floats:
     excess = np.zeros(len(path.rates))
     stiff = np.flatnonzero(~(path.rates <= _SAFE_REACH))
     if len(stiff):
-        nodes = [path.nodes.shape[1] // 2] if len(stiff) > 12 else [0, path.nodes.shape[1] // 2, -1]
+        nodes = [path.nodes.shape[1] // 2] if len(stiff) > 12 else [path.nodes.shape[1] // 3, -2]
         samples = path.stages.jacobian[stiff[:, None], nodes]
         modes = np.linalg.eigvals(samples)
         reach = np.where(modes.real > _DAMPED, np.abs(modes), 0.0).max(axis=(1, 2))

@@ -19,6 +19,7 @@ from kolmocli.periodic.steady import modes_at, resting_path
 from kolmocli.periodic.stein import SolverReport
 from kolmocli.system import System
 
+_TOGETHER_UP_TO = 5  # states for which finding the segments costs more than interpolating
 _CHUNK_NUMBERS = 2_000_000
 
 
@@ -102,7 +103,13 @@ class Solution:
         return Moments.concatenate([self._moments(p, self.covariance, True) for p in pieces])
 
     def _moments(self, t: Floats, covariance: Curve, variances_only: bool) -> Moments:
-        return to_moments(self.system, t, self.orbit(t), covariance(t), variances_only)
+        size, shape = self.system.size, covariance.values.shape
+        if size > _TOGETHER_UP_TO:
+            return to_moments(self.system, t, self.orbit(t), covariance(t), variances_only)
+        values = np.concatenate((self.orbit.values, covariance.values.reshape(*shape[:2], -1)), 2)
+        both = covariance.with_values(values)(t)
+        sigma = np.ascontiguousarray(both[:, size:]).reshape(len(t), *shape[2:])
+        return to_moments(self.system, t, both[:, :size].copy(), sigma, variances_only)
 
     def _over_span(self, curve: Curve) -> Curve:
         """An equilibrium is solved over a span of its own."""

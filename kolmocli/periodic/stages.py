@@ -67,9 +67,10 @@ def batches(chosen: Bools, numbers: int) -> Iterator[Batch]:
 
 @cache
 def _layout(stages: int, size: int) -> tuple[Floats, Ints, Floats]:
-    """`A⁻¹ ⊗ I`, flat, with the places and the values of its diagonal blocks."""
-    base = np.kron(scheme(stages).differentiate, np.eye(size)).ravel().astype(float)
-    blocks = np.flatnonzero(np.kron(np.eye(stages), np.ones((size, size))))
+    """`A⁻¹ ⊗ I` column by column, as LAPACK wants it, and where its diagonal blocks lie."""
+    base = np.kron(scheme(stages).differentiate, np.eye(size)).T.ravel().astype(float)
+    rows, columns = np.nonzero(np.kron(np.eye(stages), np.ones((size, size))))
+    blocks = columns * (stages * size) + rows
     return base, blocks, base[blocks]
 
 
@@ -86,7 +87,7 @@ def solve_directly(jacobian: Floats, forcing: Floats) -> Floats:
     matrix[:] = base
     matrix[:, blocks] = diagonal - jacobian.reshape(count, -1)
     solution = np.linalg.solve(
-        matrix.reshape(count, order, order), forcing.reshape(count, order, columns)
+        matrix.reshape(count, order, order).swapaxes(1, 2), forcing.reshape(count, order, columns)
     )
     return solution.reshape(forcing.shape)  # type: ignore[return-value]
 
