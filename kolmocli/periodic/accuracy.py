@@ -13,7 +13,7 @@ from kolmocli.periodic.iteration import NotConverging
 from kolmocli.periodic.lyapunov import cheapest_parts
 from kolmocli.periodic.mesh import capacity, divide
 from kolmocli.periodic.path import Path
-from kolmocli.periodic.refinement import orbit_errors, parts_for, refine
+from kolmocli.periodic.refinement import Progress, orbit_errors, parts_for, refine
 
 _MOST_PASSES = 50
 _WIDEST_RANGE = 8.0  # of a standard deviation within a segment; more may hide a dip between nodes
@@ -49,7 +49,7 @@ def resolve(
         path = _on(problem, path, divide(path.mesh.edges, parts.astype(np.intp)), accuracy)
     else:
         path = path.sharpened(accuracy)
-    failures, least = 0, None
+    failures, least, progress = 0, None, Progress()
     spread: Spread | None = None
     for done in range(_MOST_PASSES):
         corners = problem.corners
@@ -69,7 +69,7 @@ def resolve(
                 least = phantoms
                 continue
             errors, parts = _judge(spread, path, problem)
-            edges = refine(path, parts, errors, corners)
+            edges = None if progress.stalled(errors) else refine(path, parts, errors, corners)
             if edges is None and spread.mismatch < max(1e-5, rtol):
                 if field.thresholds:
                     kinks.refuse_resting(path, spread.curve)

@@ -13,7 +13,7 @@ from kolmocli.periodic.mesh import Mesh, divide
 from kolmocli.periodic.newton import Goal, newton
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.radau import scheme
-from kolmocli.periodic.refinement import orbit_errors, parts_for, refine, unresolved_reach
+from kolmocli.periodic.refinement import Progress, orbit_errors, parts_for, refine, unresolved_reach
 
 _MOST_ALIGNMENTS = 6  # in a row; they converge quadratically once the segments are resolved
 _SKETCH_STAGES = 3
@@ -36,7 +36,7 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
     """
     field, rtol, corners = problem.field, problem.rtol, problem.corners
     goal = Goal(0.01 * rtol, rtol, problem.memory)
-    alignments = 0
+    alignments, progress = 0, Progress()
     for _ in range(passes):
         path = newton(Mesh(field, guess.edges, guess.scheme), guess, goal)
         if path is None:
@@ -50,7 +50,7 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
                 edges, alignments = None, 0
             corners = corners_with_kinks(problem, path, found)
         if edges is None:
-            edges = _finer(path, rtol, corners)
+            edges = _finer(path, rtol, corners, progress)
         if edges is None:
             # Whether a multiplier near 1 is stable takes more than rough transitions to tell.
             needed = guess.periodic and (path.stages.exact or abs(path.radius - 1) < 0.1)
@@ -61,9 +61,9 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
     return None
 
 
-def _finer(path: Path, rtol: float, corners: Floats) -> Floats | None:
+def _finer(path: Path, rtol: float, corners: Floats, progress: Progress) -> Floats | None:
     errors = orbit_errors(path)
-    met = errors.max() <= 0.5 * rtol
+    met = errors.max() <= 0.5 * rtol or progress.stalled(errors)
     excess = unresolved_reach(path) if met else np.zeros(len(errors))
     if met and excess.max() <= 1:
         return None

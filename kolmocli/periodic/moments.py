@@ -1,12 +1,14 @@
 """From the normal law in working coordinates to the moments of every state, in users' units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kolmocli.arrays import Bools, Floats
+from kolmocli.arrays import Bools, Floats, Ints
 from kolmocli.errors import TheoryError
 from kolmocli.system import System
+
+_AS_GIVEN = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,18 +26,11 @@ class Moments:
     gaussian_covariance: Floats | None
 
     @staticmethod
-    def concatenate(parts: "list[Moments]") -> "Moments":
-        """Moments at the times of all the parts."""
-        first = parts[0]
-        if len(parts) == 1:
-            return first
-        fields = {
-            name: np.concatenate([getattr(part, name) for part in parts])
-            if isinstance(value, np.ndarray)
-            else value
-            for name, value in vars(first).items()
-        }
-        return Moments(**fields)  # type: ignore[arg-type]
+    def concatenate(parts: "list[Moments]", order: Ints | slice = _AS_GIVEN) -> "Moments":
+        """Moments at the times of all the parts, in the given order."""
+        arrays = [name for name, value in vars(parts[0]).items() if isinstance(value, np.ndarray)]
+        joined = {name: np.concatenate([vars(p)[name] for p in parts])[order] for name in arrays}
+        return replace(parts[0], **joined)
 
 
 def to_moments(

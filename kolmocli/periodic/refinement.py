@@ -8,6 +8,7 @@ from kolmocli.periodic.path import Path
 from kolmocli.periodic.scales import EPS
 
 _AIM = 1 / 30  # of the tolerance, so that one division is usually enough
+_NOISE_LIMIT = 1e-5
 _MOST_PARTS = 6
 _LAYER = np.array([3.0, 8.0, 17.0, 36.0])  # edges after a switch, in units of the fastest time
 _SAFE_REACH = 7.0  # rate × width up to which a step follows any mode to better than 1e-8
@@ -76,3 +77,17 @@ def refine(path: Path, wanted: Floats, errors: Floats, corners: Floats) -> Float
     finer: Floats = np.sort(np.concatenate([divide(edges, parts), *extra]))
     finer = finer[np.append(True, finer[1:] > finer[:-1])]
     return finer if len(finer) > len(edges) else None
+
+
+class Progress:
+    """Tells when dividing no longer helps, because what is left of the error is rounding noise."""
+
+    def __init__(self) -> None:
+        self._best: tuple[float, int] = (np.inf, 0)
+
+    def stalled(self, errors: Floats) -> bool:
+        """Note one pass's errors. Halving a smooth segment should gain a factor of thousands."""
+        error, count = float(errors.max()), len(errors)
+        if error < 0.1 * self._best[0] or error > _NOISE_LIMIT:
+            self._best = (error, count)
+        return count > 3 * self._best[1]

@@ -1,6 +1,6 @@
 """The law at finite times from the start values: about their trajectory, or about the orbit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,8 +76,12 @@ def transient(
     about: str = "trajectory",
     rtol: float = 1e-8,
     variances_only: bool = False,
+    watch: Callable[[Resolved], None] | None = None,
 ) -> Transient:
-    """Mean and covariance at times t ≥ 0, from the start values with no spread at t = 0."""
+    """Mean and covariance at times t ≥ 0, from the start values with no spread at t = 0.
+
+    `watch` is shown each stretch of the flow, in order.
+    """
     check_rtol(rtol)
     t = np.asarray(times, dtype=float).ravel()
     if about not in ("trajectory", "orbit"):
@@ -96,16 +100,15 @@ def transient(
     order = np.argsort(t, kind="stable")
     with np.errstate(all="ignore"):
         try:
-            parts, error = _follow(system, field, cycle, t[order], rtol, variances_only)
+            parts, error = _follow(system, field, cycle, t[order], rtol, variances_only, watch)
         except Stalled as stall:
             stall.origin = system.start
             raise refusals.stalled(system, stall) from None
         except Undefined as place:
             raise refusals.undefined(system, place.time, place.y) from None
-    moments, back = Moments.concatenate(parts), np.argsort(order)
-    fields = {k: v[back] if isinstance(v, np.ndarray) else v for k, v in vars(moments).items()}
+    moments = Moments.concatenate(parts, np.argsort(order))
     remarks = (*notices, *judge_estimate(estimate + error, rtol))
-    return Transient(system, Moments(**fields), estimate + error, remarks)  # type: ignore[arg-type]
+    return Transient(system, moments, estimate + error, remarks)
 
 
 def _check_start(system: System, horizon: float) -> None:
@@ -123,7 +126,13 @@ def _check_start(system: System, horizon: float) -> None:
 
 
 def _follow(
-    system: System, field: Field, cycle: Floats, t: Floats, rtol: float, variances_only: bool
+    system: System,
+    field: Field,
+    cycle: Floats,
+    t: Floats,
+    rtol: float,
+    variances_only: bool,
+    watch: Callable[[Resolved], None] | None,
 ) -> tuple[list[Moments], float]:
     """The moments at the sorted times `t`, window by window, and the largest estimated error."""
     size, done = system.size, int(np.count_nonzero(t == 0))
@@ -133,6 +142,8 @@ def _follow(
     if done == len(t):
         return parts, worst
     for window in _windows(system, field, cycle, float(t[done]), float(t[-1]), rtol):
+        if watch is not None:
+            watch(window)
         path = window.path
         inside = t[done : t.searchsorted(path.mesh.edges[-1], "right")]
         done += len(inside)
