@@ -119,13 +119,13 @@ def is_zero(expression: Expr) -> bool:
         if all(is_zero(term) for term in expression.args):
             return True
         terms = _expanded_terms(expression, {})
-        if terms > _MOST_TERMS or (terms > 8 and _is_plainly_nonzero(expression)):
+        if terms > _MOST_TERMS or (terms > 8 and not _seems_zero(expression)):
             return False
         return bool(expression.expand() == 0)
     return False
 
 
-def _is_plainly_nonzero(total: Expr) -> bool:
+def _seems_zero(total: Expr) -> bool:
     """One value settles it for most sums, whose nested fractions can take minutes to expand."""
     symbols = sorted(total.free_symbols, key=str)
     point = {s: symengine.RealDouble(1 + math.sin(k + 1) / 2) for k, s in enumerate(symbols)}
@@ -133,7 +133,7 @@ def _is_plainly_nonzero(total: Expr) -> bool:
         values = [complex(term.xreplace(point)) for term in total.args]
     except (RuntimeError, TypeError):
         return False
-    return abs(sum(values)) > 1e-9 * sum(map(abs, values))
+    return abs(sum(values)) < 1e-9 * sum(map(abs, values))
 
 
 def _expanded_terms(expression: Expr, known: dict[Expr, int]) -> int:
@@ -147,5 +147,7 @@ def _expanded_terms(expression: Expr, known: dict[Expr, int]) -> int:
             base, exponent = expression.args
             power = min(abs(int(exponent)), 20) if exponent.is_Integer else 1
             count = _expanded_terms(base, known) ** power
+        elif expression.args:
+            count = max(_expanded_terms(part, known) for part in expression.args)
         known[expression] = min(count, _MOST_TERMS + 1)
     return known[expression]
