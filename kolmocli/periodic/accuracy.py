@@ -7,7 +7,7 @@ import numpy as np
 from kolmocli.arrays import Floats
 from kolmocli.errors import AccuracyError, TheoryError
 from kolmocli.periodic import kinks
-from kolmocli.periodic.adaptive import Problem, corners_with_kinks, settle
+from kolmocli.periodic.adaptive import ROUGH, Problem, corners_with_kinks, settle
 from kolmocli.periodic.covariance import Spread, propagate
 from kolmocli.periodic.iteration import NotConverging
 from kolmocli.periodic.lyapunov import cheapest_parts
@@ -43,12 +43,12 @@ def resolve(
     `sharp` asks for accurate transitions, which Σ itself does not need.
     """
     field, rtol = problem.field, problem.rtol
-    accuracy = 0.0 if sharp or abs(path.radius - 1) < 0.1 else 1e-5  # of the transitions
+    accuracy = 0.0 if sharp or abs(path.radius - 1) < 0.1 else ROUGH  # of the transitions
     parts = cheapest_parts(path.rates, field.size)
     if len(parts) < parts.sum() <= capacity(field.size) // 4:
         path = _on(problem, path, divide(path.mesh.edges, parts.astype(np.intp)), accuracy)
     else:
-        path = path.sharpened(accuracy)
+        path = path if path.accuracy < 3 * accuracy else path.sharpened(accuracy)
     failures, least, progress = 0, None, Progress()
     spread: Spread | None = None
     for done in range(_MOST_PASSES):

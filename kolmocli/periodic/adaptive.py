@@ -1,6 +1,6 @@
 """Solving for a path on a mesh that is refined until the path meets the tolerance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from kolmocli.periodic.path import Path
 from kolmocli.periodic.radau import scheme
 from kolmocli.periodic.refinement import Progress, orbit_errors, parts_for, refine, unresolved_reach
 
+ROUGH = 1e-5  # an accuracy of the transitions that is enough to close the covariance with
 _MOST_ALIGNMENTS = 6  # in a row; they converge quadratically once the segments are resolved
 _SKETCH_STAGES = 3
 
@@ -58,6 +59,8 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
         if most and len(edges) > most:
             return None
         guess = path.curve.on(edges)
+        if guess.periodic and not path.stages.exact and orbit_errors(path).max() < ROUGH:
+            goal = replace(goal, transitions=ROUGH)
     return None
 
 
@@ -68,7 +71,9 @@ def _finer(path: Path, rtol: float, corners: Floats, progress: Progress) -> Floa
     if met and excess.max() <= 1:
         return None
     # The covariance varies faster. Dividing for it now is cheaper than solving for it twice.
-    parts = parts_for(errors, 0.05 * rtol, len(path.mesh.rule.weights))
+    parts = parts_for(
+        errors, (0.05 if path.stages.exact else 0.01) * rtol, len(path.mesh.rule.weights)
+    )
     parts = np.where(excess > 1, np.maximum(parts, np.ceil(1.3 * excess).clip(2, 64)), parts)
     if path.curve.periodic:
         parts = np.maximum(parts, cheapest_parts(path.rates, len(path.start)))
@@ -92,7 +97,7 @@ def sketch(problem: Problem, guess: Curve, iterations: int) -> Curve | None:
     edges = divide(guess.edges, np.full(count, parts))
     times = sample_times(edges, rule)
     values = Curve(guess.edges, guess.values, False)(times).reshape(*times.shape, -1)
-    goal = Goal(0.02, 1e-8, problem.memory, iterations, cautious=True)
+    goal = Goal(0.02, 1e-8, problem.memory, iterations, transitions=0.03, cautious=True)
     path = newton(Mesh(field, edges, rule), Curve(edges, values, guess.periodic), goal)
     if path is None:
         return None

@@ -1,6 +1,7 @@
 """From the normal law in working coordinates to the moments of every state, in users' units."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,9 @@ class Moments:
     def concatenate(parts: "list[Moments]", order: Ints | slice = _AS_GIVEN) -> "Moments":
         """Moments at the times of all the parts, in the given order."""
         arrays = [name for name, value in vars(parts[0]).items() if isinstance(value, np.ndarray)]
-        joined = {name: np.concatenate([vars(p)[name] for p in parts])[order] for name in arrays}
+        joined: dict[str, Any] = {
+            name: np.concatenate([vars(p)[name] for p in parts])[order] for name in arrays
+        }
         return replace(parts[0], **joined)
 
 

@@ -25,6 +25,7 @@ class Goal:
     rtol: float
     memory: float
     iterations: int = 25
+    transitions: float = 3e-3  # the accuracy of a large model's transitions
     cautious: bool = False  # hold each step to a few times the value itself, and keep its sign
 
 
@@ -39,11 +40,11 @@ def newton(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
 class _Steps:
     """Newton steps. A large model keeps its Jacobian and transitions until told to `forget`."""
 
-    def __init__(self, mesh: Mesh, values: Floats, periodic: bool) -> None:
+    def __init__(self, mesh: Mesh, values: Floats, periodic: bool, accuracy: float) -> None:
         self.mesh, self.values, self.periodic = mesh, values, periodic
         self.size = values.shape[2]
         self.exact = is_small(self.size, values.shape[1] - 1)
-        self.fresh, self.accuracy = True, 1e-3 if values.shape[1] > 5 else 2e-2
+        self.fresh, self.accuracy = True, accuracy
 
     def forget(self, sharpen: bool) -> None:
         self.fresh = True
@@ -80,13 +81,14 @@ class _Steps:
 
 def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
     values, periodic, logs = guess.values.copy(), guess.periodic, mesh.field.logs
-    nodes, steps = values[:, 1:], _Steps(mesh, values, periodic)
+    nodes, steps = values[:, 1:], _Steps(mesh, values, periodic, goal.transitions)
     sizes = reference = scales.magnitudes(values, logs)
     floor = np.zeros_like(sizes)
-    progress = correction = np.inf
+    progress = correction = stale = np.inf
     setbacks, memory, share = 0, goal.memory / mesh.widths, scales.rounding_share(goal.rtol)
     _link(values, periodic)
     for iteration in range(goal.iterations):
+        stale = 0.0 if steps.fresh else stale
         step = steps.take(sizes)
         nodes += _limited(step, nodes, mesh) if goal.cautious else step
         change = np.abs(step).max(axis=1)
@@ -104,16 +106,16 @@ def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
         last_correction, correction = correction, float((change / (sizes + floor)).max())
         if not correction < np.inf:
             return None
+        stale += correction  # how far the path has moved since its Jacobian was taken
         rate = min(1.0, correction / last_correction) if last_correction < 0.5 else 1.0
         stalled = rate > 0.5 and last_correction < _ROUNDING_STALL
         stalled &= steps.exact or steps.accuracy < 1e-10
         if stalled or correction * rate <= goal.tolerance:
             curve = Curve(mesh.edges, values, periodic)
-            linear, sharp = (
-                (steps.stages, steps.sensitivity),
-                steps.exact and correction < 1e-3 * goal.rtol,
-            )
-            return Path(mesh, curve, *linear, sizes, floor, correction * rate, sharp)
+            linear, accuracy = (steps.stages, steps.sensitivity), steps.accuracy + stale
+            if steps.exact:
+                accuracy = 0.0 if correction < 0.5 * goal.rtol else correction
+            return Path(mesh, curve, *linear, sizes, floor, correction * rate, accuracy)
         if rate > 0.05:
             last_progress, progress = progress, float((change / (reference + floor)).max())
             setbacks += progress > 0.9 * last_progress and progress > _ROUNDING_STALL

@@ -18,7 +18,7 @@ _EIGENVALUES_UP_TO = 30  # states; beyond, a few products are much cheaper
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """`stages` and `sensitivity` are Newton's last ones. They are rough, unless `sharp`."""
+    """`stages` and `sensitivity` are Newton's last ones. They may be rough."""
 
     mesh: Mesh
     curve: Curve
@@ -27,7 +27,7 @@ class Path:
     sizes: Floats  # (K, n)
     floor: Floats  # (K, n): the size below which rounding hides a state
     remainder: float  # an estimate of the relative size of a further Newton step
-    sharp: bool = False
+    accuracy: float = 1.0  # of the transitions
 
     @property
     def nodes(self) -> Floats:
@@ -100,27 +100,19 @@ class Path:
         linearisation = mesh.linearise(curve.values[:, 1:])
         stages = Stages(finite(linearisation[1]), self.scale[owner])
         sizes = magnitudes(curve.values, mesh.field.logs)
-        sensitivity, sharp = (
-            stages.sensitivities(max(tolerance, _SHARP)),
-            tolerance <= _SHARP or stages.exact,
-        )
-        path = Path(
-            mesh, curve, stages, sensitivity, sizes, self.floor[owner], self.remainder, sharp
-        )
+        accuracy = _SHARP if stages.exact else max(tolerance, _SHARP)
+        linear = stages, stages.sensitivities(accuracy)
+        path = Path(mesh, curve, *linear, sizes, self.floor[owner], self.remainder, accuracy)
         vars(path)["linearisation"] = linearisation
         return path
 
     def sharpened(self, tolerance: float = _SHARP) -> "Path":
         """The path with transitions that are accurate to the tolerance."""
-        if self.sharp:
+        if self.accuracy <= max(tolerance, _SHARP):
             return self
         stages = Stages(finite(self.linearisation[1]), self.scale, self.rates)
-        sharp = tolerance <= _SHARP or stages.exact
-        path = replace(
-            self,
-            stages=stages,
-            sensitivity=stages.sensitivities(max(tolerance, _SHARP)),
-            sharp=sharp,
-        )
+        accuracy = _SHARP if stages.exact else max(tolerance, _SHARP)
+        sensitivity = stages.sensitivities(accuracy)
+        path = replace(self, stages=stages, sensitivity=sensitivity, accuracy=accuracy)
         vars(path)["linearisation"] = self.linearisation
         return path

@@ -19,7 +19,7 @@ class Scheme:
     points: Floats  # (s+1,)
     integrate: Floats  # (s, s): Butcher's matrix, from slopes at the nodes to increments
     differentiate: Floats  # (s, s): its inverse
-    barycentric: Floats  # (s+1,): the weights of the points in interpolation
+    chebyshev: Floats  # (s+1, s+1): from values to Chebyshev coefficients
     tail: Floats  # (2, s+1): the last two Chebyshev coefficients, weighted as an error estimate
 
     @property
@@ -31,7 +31,7 @@ class Scheme:
         """The matrix that takes values at `points` to values at `positions` in [0, 1]."""
         gaps = positions[:, None] - self.points
         gaps[gaps == 0] = 1e-305
-        terms = self.barycentric / gaps
+        terms = self.chebyshev[-1] / gaps  # the barycentric weights give the leading coefficient
         terms /= terms.sum(axis=1, keepdims=True)
         return terms
 
@@ -62,5 +62,4 @@ def scheme(stages: int = STAGES) -> Scheme:
     chebyshev = np.linalg.inv(_chebyshev(points, stages + 1)).astype(float)
     # The last coefficient alone can vanish by symmetry.
     tail = chebyshev[-2:] * np.array([[0.1], [1.0]])
-    barycentric = chebyshev[-1].copy()  # both are proportional to the leading coefficient
-    return Scheme(points, integrate, np.linalg.inv(integrate).astype(float), barycentric, tail)
+    return Scheme(points, integrate, np.linalg.inv(integrate).astype(float), chebyshev, tail)

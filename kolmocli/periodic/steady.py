@@ -143,7 +143,7 @@ def resting_path(system: System, root: Path, edges: Floats) -> Path:
     )
     stages = Stages(finite(mesh.linearise(curve.values[:, 1:])[1]), scale)
     transitions = stages.sensitivities(1e-13)
-    return Path(mesh, curve, stages, transitions, sizes, floor, root.remainder, sharp=True)
+    return Path(mesh, curve, stages, transitions, sizes, floor, root.remainder, accuracy=0.0)
 
 
 def _refuse_if_resting(system: System, y: Floats, root: Path | None) -> None:
