@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from kolmocli.system import System
 
 _MOST_SPLINE_BITS = 6000  # roughly the length of its exact coefficients
+_MOST_IRRATIONAL_VALUES = 60
 
 
 def rational(number: Fraction | fmpq) -> Expr:
@@ -51,10 +52,13 @@ def exact_table(table: Table, period: Expr) -> ExactTable:
         knots = [period * index / count for index in range(count)]
     else:
         knots = [rational(time) for time in table.times]
+    values = [rational(value) for value in table.values]
+    for column, row, entry in table.irrational:
+        (knots if column == "times" else values)[row] = entry
+    values.append(values[0])
     knots.append(knots[0] + period)
     if not all(ball(after - before) > 0 for before, after in pairwise(knots)):
         raise Undecided(f"the times of the table '{table.name}' do not lie within one period")
-    values = [rational(value) for value in (*table.values, table.values[0])]
     bends = None
     if table.interpolation == "linear":
         bends = (symengine.Integer(0),) * (count + 1)
@@ -68,19 +72,33 @@ def _spline_bends(name: str, knots: list[Expr], values: list[Expr]) -> tuple[Exp
     count, unit = len(knots) - 1, symengine.expand(knots[1] - knots[0])
     ratios = [symengine.expand((knots[i + 1] - knots[i]) / unit) for i in range(count)]
     if not all(isinstance(ratio, symengine.Rational) for ratio in ratios):
-        raise Undecided(f"the spline '{name}' has uneven knots and an irrational period")
+        raise Undecided(f"the spline '{name}' has knots at irrational shares of its period")
     widths = [fmpq(int(ratio.p), int(ratio.q)) for ratio in ratios]
     if sum(4 + 2 * width.height_bits() for width in widths) > _MOST_SPLINE_BITS:
         raise Undecided(f"the spline '{name}' has too many knots for exact arithmetic")
-    rises = [values[i + 1] - values[i] for i in range(count)]
-    slopes = [fmpq(int(r.p), int(r.q)) / w for r, w in zip(rises, widths, strict=True)]
-    matrix, right = fmpq_mat(count, count), fmpq_mat(count, 1)
+    # The values are rational mixtures of 1 and the irrational ones, and so are the bends.
+    basis = [symengine.Integer(1), *dict.fromkeys(v for v in values if not v.is_Rational)]
+    if len(basis) > _MOST_IRRATIONAL_VALUES:
+        raise Undecided(f"the spline '{name}' has too many irrational values for exact arithmetic")
+    shares = fmpq_mat(count + 1, len(basis))
+    for i, value in enumerate(values):
+        if value.is_Rational:
+            shares[i, 0] = fmpq(int(value.p), int(value.q))
+        else:
+            shares[i, basis.index(value)] = 1
+    matrix, right = fmpq_mat(count, count), fmpq_mat(count, len(basis))
     for i in range(count):
         matrix[i, (i - 1) % count] += widths[i - 1]
         matrix[i, i] += 2 * (widths[i - 1] + widths[i])
         matrix[i, (i + 1) % count] += widths[i]
-        right[i, 0] = 6 * (slopes[i] - slopes[i - 1])
-    bends = [rational(bend) / unit**2 for bend in matrix.solve(right).entries()]
+        for j in range(len(basis)):
+            slope = (shares[i + 1, j] - shares[i, j]) / widths[i]
+            right[i, j] += 6 * slope
+            right[(i + 1) % count, j] -= 6 * slope
+    bends = [
+        sum(rational(share) * part for share, part in zip(row, basis, strict=True)) / unit**2
+        for row in matrix.solve(right).tolist()
+    ]
     return (*bends, bends[0])
 
 

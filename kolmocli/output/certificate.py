@@ -108,7 +108,10 @@ def certificate_summary(certificate: Certificate, terminal: Terminal) -> list[st
 def check_line(result: "Check") -> str:
     if result.certificate is None:
         return f"The certificate does not check: {result.reason}."
-    return f"The certificate checks: {certificate_line(result.certificate)}."
+    line = f"The certificate checks: {certificate_line(result.certificate)}."
+    if assumed := _hypotheses(result):
+        line += f" The proof assumes {listed(assumed)}, which is left to you."
+    return line
 
 
 def check_summary(result: "Check", terminal: Terminal) -> list[str]:
@@ -116,12 +119,18 @@ def check_summary(result: "Check", terminal: Terminal) -> list[str]:
 
 
 def check_json(result: "Check", model: Model) -> dict[str, Any]:
-    return json_header("kolmo.certificate-check/1", model) | _check_fields(result)
+    fields = _check_fields(result) | {"hypotheses": _hypotheses(result)}
+    return json_header("kolmo.certificate-check/1", model) | fields
 
 
 def check_csv(result: "Check") -> Iterator[str]:
-    fields = _check_fields(result)
+    fields = _check_fields(result) | {"hypotheses": " ".join(_hypotheses(result))}
     return csv_rows(list(fields), [fields.values()])
+
+
+def _hypotheses(result: "Check") -> list[str]:
+    proof = result.certificate.proof if result.certificate else None
+    return list(proof["hypotheses"]) if proof else []
 
 
 def _check_fields(result: "Check") -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """What a proof adds to the summary of a certificate."""
 
 from collections.abc import Mapping
-from decimal import Decimal
 from typing import Any
 
+from kolmocli.certify.proof.width import measure
 from kolmocli.output.text import counted, listed
 
 
@@ -14,20 +14,12 @@ def proof_facts(proof: Mapping[str, Any]) -> list[tuple[str, str]]:
         ("Orbit", f"exists, and is the only periodic one in a thin tube of {ring}"),
         ("Stability", f"every multiplier{over} has modulus ≤ {proof['multiplier_bound']}"),
     ]
-    if widths := _relative_widths(proof["covariance_enclosure"]):
-        text = f"Σ(0) to about {max(widths):.0e} of its scale; --format json has the bounds"
-        facts.append(("Enclosure", text))
+    widest, blurred = measure(proof["covariance_enclosure"])
+    if widest is not None:
+        text = f"Σ(0) to about {widest:.0e} of its scale"
+        if blurred:
+            text += f", but for {counted(len(blurred), 'variance')} not told from zero"
+        facts.append(("Enclosure", f"{text}; --format json has the bounds"))
     if proof["hypotheses"]:
         facts.append(("Assuming", listed(proof["hypotheses"])))
     return facts
-
-
-def _relative_widths(enclosure: list[list[list[str]]]) -> list[Decimal]:
-    """Against sqrt(Σ_ii Σ_jj), for the states whose variance is positive."""
-    variances = {i: Decimal(row[i][0]) for i, row in enumerate(enclosure)}
-    spreads = {i: variance.sqrt() for i, variance in variances.items() if variance > 0}
-    return [
-        (Decimal(enclosure[i][j][1]) - Decimal(enclosure[i][j][0])) / (spreads[i] * spreads[j])
-        for i in spreads
-        for j in spreads
-    ]

@@ -127,7 +127,21 @@ def apply(name: str, argument: Expr) -> Expr:
             raise ExpressionError("the logarithm of zero or less", "Check its argument.")
         if name in ("asin", "acos") and constants.sign(argument**2 - 1) > 0:
             raise ExpressionError(f"{name} of a number outside [-1, 1]", "Check its argument.")
+    if name in ("asin", "acos"):
+        return checked(arc(name, argument))
     return checked(getattr(symengine, name)(argument))
+
+
+def arc(name: str, argument: Expr) -> Expr:
+    """`asin` or `acos`. symengine's table of their values errs: it has asin(sin(5π/12)) = π/12."""
+    value = getattr(symengine, name)(argument)
+    if type(value).__name__ == name or is_rational(argument):
+        return value
+    undone = symengine.sin(value) if name == "asin" else symengine.cos(value)
+    if symengine.expand(undone - argument) == 0:
+        return value
+    angle = symengine.atan(argument / symengine.sqrt(1 - argument**2))
+    return angle if name == "asin" else symengine.pi / 2 - angle
 
 
 def checked(value: Expr) -> Expr:
@@ -152,6 +166,15 @@ def choose(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
     if condition == symengine.false:
         return otherwise
     return symengine.Piecewise((then, condition), (otherwise, True))
+
+
+def replaced(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """`xreplace`, with no guard but that of `arc`."""
+    arcs = {
+        part: arc(type(part).__name__, replaced(part.args[0], values))
+        for part in expression.atoms(symengine.asin, symengine.acos)
+    }
+    return expression.xreplace({**arcs, **values} if arcs else values)
 
 
 def substitute(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:

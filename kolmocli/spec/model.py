@@ -20,12 +20,14 @@ class Table:
 
     `times` increase, and are None when the values are spread evenly over the period from t = 0.
     They may start anywhere, span less than one period, and are to be taken modulo the period.
+    An entry such as `pi/2` is the nearest double there, and `irrational` has its exact form.
     """
 
     name: str
     times: tuple[Fraction, ...] | None
     values: tuple[Fraction, ...]
     interpolation: Literal["linear", "step", "spline"]
+    irrational: tuple[tuple[Literal["times", "values"], int, Expr], ...] = ()  # column, row, entry
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,7 +56,7 @@ class Forcing:
         read = self._from_file if "file" in fields else self._inline
         cells, times, values = read(fields, role, period)
         if times is None:
-            return Table(name, None, tuple(values), kind)
+            return _table(name, None, values, kind)
         times, values = _one_period(cells, times, values, period, role)
         gaps = [later - earlier for earlier, later in pairwise(times)]
         uncovered = period - (times[-1] - times[0])
@@ -66,7 +66,7 @@ class Forcing:
                 f"of a period of {float(period):g}; the rest is interpolated. Check its times."
             )
             self.notices.append(Notice("short_table", message))
-        return Table(name, tuple(times), tuple(values), kind)
+        return _table(name, times, values, kind)
 
     def _inline(self, fields: dict[str, Node], role: str, period: Fraction) -> Columns:
         from kolmocli.spec import dates
@@ -150,6 +150,26 @@ class Forcing:
             raise node.error(problem, "Average the values over longer intervals.")
 
 
+class _Rounded(Fraction):
+    """The double nearest to an irrational entry, which it carries through the sorting of rows."""
+
+    exact: Expr
+
+
+def _table(
+    name: str, times: list[Fraction] | None, values: list[Fraction], kind: Interpolation
+) -> Table:
+    columns: dict[Literal["times", "values"], list[Fraction]]
+    columns = {"times": times or [], "values": values}
+    irrational = []
+    for title, column in columns.items():
+        for row, entry in enumerate(column):
+            if isinstance(entry, _Rounded):
+                irrational.append((title, row, entry.exact))
+                column[row] = Fraction(entry)
+    return Table(name, tuple(times) if times else None, tuple(values), kind, tuple(irrational))
+
+
 def _constant(node: Node, scope: Scope, role: str) -> Fraction:
     text = node.text(role)
     try:
@@ -161,7 +181,9 @@ def _constant(node: Node, scope: Scope, role: str) -> Fraction:
         value = scope.formula(node, role).expression
         if constants.is_rational(value):
             return constants.fraction(value)
-        return Fraction(constants.to_float(value))
+        rounded = _Rounded(constants.to_float(value))
+        rounded.exact = value
+        return rounded
     except tokens.ExpressionError as error:
         raise node.error(f"{error.problem} in {role}", error.advice) from None
 

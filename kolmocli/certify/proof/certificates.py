@@ -4,15 +4,17 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from flint import arb, arb_mat
+from flint import arb, arb_mat, ctx, fmpq, fmpq_mat
 
 from kolmocli.arrays import Floats
 from kolmocli.certify import nullspace
 from kolmocli.certify.certificate import Certificate, Criterion, Rejected, verdict_for
+from kolmocli.certify.proof.refutation import refute_period
 from kolmocli.certify.proof.search import Report, prove, silent
 from kolmocli.certify.proof.storage import HYPOTHESES, read_proof, write_proof
-from kolmocli.certify.proof.trusted.theorem import verify
-from kolmocli.certify.proof.trusted.witness import Claims, Proof, Unproved
+from kolmocli.certify.proof.trusted.theorem import BITS, verify
+from kolmocli.certify.proof.trusted.witness import Proof, Unproved
+from kolmocli.certify.proof.width import width_notices
 from kolmocli.errors import Notice
 from kolmocli.spec.model import Model
 from kolmocli.system import System, build
@@ -33,25 +35,29 @@ def with_proof(
         message = f"No proof: step '{failure.step}' failed, as {failure.reason}."
         notice = Notice("not_proved", f"{message} The verdict keeps its numerical basis.")
         return replace(certificate, warnings=(*certificate.warnings, notice))
-    if not _are_null(certificate.null_vectors, proof.claims):
+    claims = proof.claims
+    least, most = claims.rank_bounds
+    rows = [[arb(low).union(arb(high)) for low, high in row] for row in claims.covariance_enclosure]
+    if not _are_null(certificate.null_vectors, arb_mat(rows), most, _NULL_TOLERANCE):
         certificate = replace(
             certificate, null_vectors=certificate.null_vectors[:0], null_combinations=()
         )
     headline = _headline(solution.system, proof)
-    name, most = headline["criterion"], proof.claims.rank_bounds[1]
+    name = headline["criterion"]
     criteria = {criterion.name: criterion for criterion in certificate.criteria}
     if name not in criteria or criteria[name].outcome != "holds":
         criteria[name] = Criterion(name, "holds", most)
     assumed = [
         Notice("proof_hypothesis", f"The proof assumes that {HYPOTHESES[code]}.")
-        for code in proof.claims.hypotheses
+        for code in claims.hypotheses
     ]
+    wide = width_notices(claims.covariance_enclosure, least, headline["coordinates"])
     return replace(
         certificate,
         **headline,
         criteria=tuple(criteria.values()),
         proof=write_proof(proof),
-        warnings=(*certificate.warnings, *assumed),
+        warnings=(*certificate.warnings, *assumed, *wide),
     )
 
 
@@ -65,10 +71,15 @@ def check_proof(model: Model, certificate: Certificate, report: Report | None) -
         for name, shown in _headline(system, proof).items():
             if (claimed := getattr(certificate, name)) != shown:
                 raise Rejected(f"its {name} is {claimed}, but that of its proof is {shown}")
-        verify(system, proof, report or silent)
+        covariance = verify(system, proof, report or silent)
+        if "periodic_coefficients" in proof.claims.hypotheses:
+            with ctx.workprec(BITS):
+                refute_period(system, proof.tube)
     except Unproved as failure:
         raise Rejected(f"its proof fails at step '{failure.step}', as {failure.reason}") from None
-    if not _are_null(certificate.null_vectors, proof.claims):
+    # Not the stated enclosure: one can widen that, truthfully, until any vector fits.
+    most = proof.claims.rank_bounds[1]
+    if not _are_null(certificate.null_vectors, covariance, most, 10 * _NULL_TOLERANCE):
         raise Rejected("its null vectors do not agree with its proof")
 
 
@@ -90,20 +101,24 @@ def _headline(system: System, proof: Proof) -> dict[str, Any]:
         "rank_bounds": (least, most),
         "lower_bound": proof.claims.lower_bound,
         "coordinates": nullspace.coordinates(system),
+        "kept": tuple(nullspace.coordinates(system)[i] for i in system.kept),
         "conservation_laws": tuple(law.text for law in system.laws),
         "reduced_verdict": verdict_for(least, most, system.size) if system.laws else None,
     }
 
 
-def _are_null(vectors: Floats, claims: Claims) -> bool:
-    """Whether the proof allows that many, and the enclosure nearly vanishes on each."""
-    rows = [[arb(low).union(arb(high)) for low, high in r] for r in claims.covariance_enclosure]
-    if len(vectors) > len(rows) - claims.rank_bounds[1]:
+def _are_null(vectors: Floats, covariance: arb_mat, most_rank: int, tolerance: float) -> bool:
+    """Whether they are independent and few enough, and Σ(0) may nearly vanish on each."""
+    size = covariance.nrows()
+    if len(vectors) > size - most_rank:
+        return False
+    entries = [fmpq(*entry.as_integer_ratio()) for entry in vectors.ravel().tolist()]
+    if fmpq_mat(len(vectors), size, entries).rank() < len(vectors):
         return False
     for vector in vectors.tolist():
         row = arb_mat([vector])
-        variance = (row * arb_mat(rows) * row.transpose())[0, 0]
-        apart = sum(rows[i][i].abs_upper() * entry * entry for i, entry in enumerate(vector))
-        if variance > apart * _NULL_TOLERANCE**2:
+        variance = (row * covariance * row.transpose())[0, 0]
+        apart = sum(covariance[i, i].abs_upper() * entry * entry for i, entry in enumerate(vector))
+        if variance > apart * tolerance**2:
             return False
     return True

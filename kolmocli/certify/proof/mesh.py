@@ -9,6 +9,7 @@ import numpy as np
 from flint import arb, arb_mat
 
 from kolmocli.arrays import Floats
+from kolmocli.certify.proof.budget import Budget
 from kolmocli.certify.proof.trusted.matrices import column
 from kolmocli.certify.proof.trusted.problem import Problem
 from kolmocli.certify.proof.trusted.steps import ORDER, Field, Step, box_about, take_step
@@ -17,10 +18,8 @@ from kolmocli.certify.series import Undecided, ball
 
 if TYPE_CHECKING:
     from kolmocli.periodic.solution import Solution
-    from kolmocli.system import System
 
 WIDEST_TUBE = 1e-6  # relative to the states' scales
-_WORK = 150_000  # segments times the operations that each needs
 _SHORTEST_SHARE = 1e-9
 _FIRST_STEP = 0.7  # times 1/|fastest rate|
 
@@ -62,38 +61,25 @@ class Survey:
         return values[0], scale, np.where(spread > 1e-14 * scale, spread, 1e-14 * scale)
 
 
-def most_segments(system: "System") -> int:
-    """A limit on the work, which keeps a proof to minutes. It does not depend on the machine."""
-    operations, waiting = set(), list(system.symbolic.drift)
-    while waiting:
-        part = waiting.pop()
-        if part.args and part not in operations:
-            operations.add(part)
-            waiting.extend(part.args)
-    return int(_WORK / (5 + len(operations) + system.size**3 / 20))
-
-
 def plan(
-    problem: Problem, survey: Survey, tolerance: float, report: Callable[[float], None]
+    problem: Problem,
+    survey: Survey,
+    tolerance: float,
+    budget: Budget,
+    report: Callable[[float], None],
 ) -> tuple[tuple[tuple[str, ...], ...], list[Draft]]:
     """The cuts in each smooth piece, and a draft of each segment."""
     span = float(problem.fields[-1].end)
-    most = most_segments(problem.system)
-    needed = max(survey.typical_rate * span / _FIRST_STEP, len(problem.fields))
-    if needed > most:
-        raise Unproved(
-            "scope",
-            f"the model is too stiff or too large: it needs about {needed:,.0f} Taylor steps, "
-            f"and the limit for equations of its size is {most:,}",
-        )
+    budget.allow(max(survey.typical_rate * span / _FIRST_STEP, len(problem.fields)))
     cuts, drafts = [], list[Draft]()
     length = min(span, _FIRST_STEP / survey.fastest)
     for field in problem.fields:
         width, shares = float(ball(field.end - field.start)), ["0"]
         while shares[-1] != "1":
-            if len(drafts) == most:
-                raise Unproved("scope", f"the model needs more than {most} Taylor steps")
-            draft, share, proposal = _next(field, shares[-1], length / width, survey, tolerance)
+            budget.allow(len(drafts) + 1)
+            draft, share, proposal = _next(
+                field, shares[-1], length / width, survey, tolerance, budget
+            )
             # A step cut short by the end of a piece says little about the next one.
             length = max(length, proposal * width) if share == "1" else proposal * width
             shares.append(share)
@@ -104,7 +90,7 @@ def plan(
 
 
 def _next(
-    field: Field, done: str, share: float, survey: Survey, tolerance: float
+    field: Field, done: str, share: float, survey: Survey, tolerance: float, budget: Budget
 ) -> tuple[Draft, str, float]:
     """Take one step, shortening it until it is sharp. Also returns its end and the next share."""
     width, left = ball(field.end - field.start), 1 - float(done)
@@ -117,6 +103,7 @@ def _next(
         values, scale, spread = survey.around(float(time), float(length))
         centre = column([arb(value) for value in values.tolist()])
         box = box_about(centre, [arb(size * WIDEST_TUBE) for size in scale.tolist()])
+        budget.spend(1)
         try:
             step = take_step(field, time, length, box)
         except Undecided as error:

@@ -4,20 +4,18 @@ import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import numpy as np
 from flint import arb, arb_mat, ctx
 
 from kolmocli.certify.proof import shaping
+from kolmocli.certify.proof.budget import Budget, Exhausted
 from kolmocli.certify.proof.decimals import decimal, outward
 from kolmocli.certify.proof.mesh import WIDEST_TUBE, Survey, plan
 from kolmocli.certify.proof.rank_search import eigenvalue_bound, find_rank_witness
+from kolmocli.certify.proof.refutation import refute_period
 from kolmocli.certify.proof.trusted import theorem
 from kolmocli.certify.proof.trusted.lifting import lift
-from kolmocli.certify.proof.trusted.problem import coefficients, is_autonomous, pose
-from kolmocli.certify.proof.trusted.steps import diffusion
+from kolmocli.certify.proof.trusted.problem import is_autonomous, pose
 from kolmocli.certify.proof.trusted.witness import Claims, Proof, Tube, Unproved, stage
-from kolmocli.certify.series import Program, Undecided, ball
-from kolmocli.spec.symbols import PERIOD, table_symbol
 
 if TYPE_CHECKING:
     from kolmocli.periodic.solution import Solution
@@ -68,59 +66,39 @@ def _symmetric(covariance: arb_mat) -> list[list[arb]]:
 
 
 def _find_tube(solution: "Solution", report: Report) -> tuple[theorem.Enclosures, Tube]:
-    if solution.system.size == 0:
-        raise Unproved("scope", "the conservation laws leave no state free to move")
     if solution.system.size > _MOST_STATES:
         raise Unproved("scope", f"the model has more than {_MOST_STATES} states")
     if not solution.max_exponent < 0:
         raise Unproved("stability", "the computed orbit is not stable")
-    survey = Survey(solution)
+    survey, budget = Survey(solution), Budget(solution.system)
+    budget.allow(len(solution.system.switches) * solution.system.model.cycles)
     span = f"{0.25 / survey.fastest:.3g}" if is_autonomous(solution.system) else None
     problem = pose(solution.system, span)
-    if not problem.periodic:
-        _refute_period(solution)
     length = float(problem.fields[-1].end)
     decay = -solution.max_exponent * length
     # The gaps between segments are magnified by 1/decay in the orbit, and so again in Σ.
     tolerance = max(1e-18 * min(decay, 1.0) ** 2, 1e-33)
-    cuts, drafts = plan(problem, survey, tolerance, lambda x: report(int(_PLANNING * x), 1000))
+    cuts, drafts = plan(
+        problem, survey, tolerance, budget, lambda x: report(int(_PLANNING * x), 1000)
+    )
     with stage("orbit"):
-        centres = shaping.refine_centres(drafts, tolerance)
+        centres = shaping.refine_centres(drafts, tolerance, budget)
     rate = min(decay / 2, 20.0) / length
     shapes = shaping.frames(drafts, rate)
 
     def verifying(done: int, total: int) -> None:
+        budget.spend(1)
         report(_PLANNING + (1000 - _PLANNING) * done // total, 1000)
 
     kept = tuple(solution.system.kept.tolist())
     for radius in _RADII:
         tube = Tube(kept, span, cuts, shaping.nodes(drafts, centres, shapes, rate, radius))
+        if not problem.periodic:
+            refute_period(solution.system, tube)
         try:
             return theorem.enclose(problem, tube, verifying), tube
+        except Exhausted:
+            raise
         except Unproved as error:
             failure = error
     raise failure
-
-
-def _refute_period(solution: "Solution") -> None:
-    """A hypothesis that is seen to be false would make the theorem an empty one."""
-    system = solution.system
-    drift, _, noise = coefficients(system)
-    tables = [table_symbol(index) for index in range(len(system.model.equations.tables))]
-    variables = [*system.symbolic.variables, *tables]
-    program = Program([*drift, *diffusion(noise, system.size)], variables)
-    period = ball(system.model.exact[PERIOD])
-    for share in (0.0137, 0.2113, 0.4271, 0.6421, 0.8563):
-        y = solution.orbit(np.array([share * system.period]))[0].tolist()
-        values = [arb(v).exp() if log else arb(v) for v, log in zip(y, system.logs, strict=True)]
-        values += [arb(1)] * len(tables)
-        try:
-            now, later = (program.along(period * share + s, values, 1) for s in (0, period))
-        except Undecided:
-            continue
-        if not all(a[0].overlaps(b[0]) for a, b in zip(now, later, strict=True)):
-            raise Unproved(
-                "coefficients",
-                "they repeat after the period only approximately; write the period and the "
-                "frequencies exactly, for example with pi",
-            )

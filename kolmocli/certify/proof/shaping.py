@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from flint import arb, arb_mat
 
+from kolmocli.certify.proof.budget import Budget
 from kolmocli.certify.proof.decimals import decimal
 from kolmocli.certify.proof.mesh import Draft
 from kolmocli.certify.proof.trusted.matrices import identity
@@ -12,7 +13,7 @@ from kolmocli.certify.proof.trusted.witness import Node, Unproved
 _NEWTON_ROUNDS = 12
 
 
-def refine_centres(drafts: Sequence[Draft], tolerance: float) -> list[arb_mat]:
+def refine_centres(drafts: Sequence[Draft], tolerance: float, budget: Budget) -> list[arb_mat]:
     """Close the gaps between the segments, far below the solver's own error."""
     slopes = [draft.step.end.transition.mid() for draft in drafts]
     centres, size = [draft.centre for draft in drafts], slopes[0].nrows()
@@ -24,6 +25,7 @@ def refine_centres(drafts: Sequence[Draft], tolerance: float) -> list[arb_mat]:
     except ZeroDivisionError:
         raise Unproved("stability", "a multiplier is too near to 1") from None
     for _ in range(_NEWTON_ROUNDS):
+        budget.spend(len(drafts) / 4)  # the orbit alone, without Φ, G and the remainder
         images = [d.step.orbit_from(c).mid() for d, c in zip(drafts, centres, strict=True)]
         gaps = [a - b for a, b in zip(images, [*centres[1:], centres[0]], strict=True)]
         if _relative([gaps[-1], *gaps[:-1]], drafts) < tolerance:

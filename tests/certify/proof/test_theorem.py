@@ -13,7 +13,8 @@ import pytest
 import symengine as se
 from flint import ctx
 
-from kolmocli.certify.proof import shaping
+from kolmocli.certify.proof import budget, shaping
+from kolmocli.certify.proof.budget import Budget
 from kolmocli.certify.proof.mesh import Survey, plan
 from kolmocli.certify.proof.search import prove
 from kolmocli.certify.proof.storage import read_proof, write_proof
@@ -154,7 +155,9 @@ def crude_enclosures(text):
     solution = solve(loads(text))
     with ctx.workprec(128):
         problem, rate = pose(solution.system, None), -solution.max_exponent / 2
-        cuts, drafts = plan(problem, Survey(solution), 1e-9, lambda share: None)
+        cuts, drafts = plan(
+            problem, Survey(solution), 1e-9, Budget(solution.system), lambda share: None
+        )
         centres = [d.centre * (1 + (-1) ** k * 1e-7) for k, d in enumerate(drafts)]
         ring = shaping.nodes(drafts, centres, shaping.frames(drafts, rate), rate, 1e-4)
         return enclose(problem, Tube((0, 1), None, cuts, ring), lambda done, total: None)
@@ -201,6 +204,57 @@ def test_a_period_that_is_not_seen_is_a_hypothesis_and_a_false_one_is_refused():
         check(system, replace(proof, claims=replace(proof.claims, hypotheses=())))
     with pytest.raises(Unproved, match="only approximately"):
         proved(text % ("6.283185307179586", "sin(t)"))
+
+
+@pytest.mark.parametrize(
+    "level",
+    [
+        "asin(sin(5*pi/12))",
+        "asin(sin(a))",
+        "pi/2 - acos(sin(a))",
+        "-asin(-sin(a)) if x > 0 else 0",
+        "asin(sin(a)*(mod(t, 1) < 2))",
+        "a + asin(sqrt(5 - sqrt(5))/8) - atan(sqrt((5 - sqrt(5))/(59 + sqrt(5))))",
+    ],
+)
+def test_arcsines_that_symengine_looks_up_wrongly(level):
+    text = "{period: 1, parameters: {a: 5*pi/12}, state: {x: 1}, f: {x: '(%s) - x'}, g: {x: 1}}"
+    assert_orbit(proved(text % level)[1], [5 * mpmath.pi / 12])
+
+
+def test_a_switch_at_such_an_arcsine():
+    text = "{period: 2*pi, state: {x: 0}, f: {x: -x}, diffusion: {x: sin(t) > sqrt(5 - sqrt(5))/8}}"
+    rise = mpmath.asin(mpmath.sqrt(5 - mpmath.sqrt(5)) / 8)
+    times = [0, rise, mpmath.pi - rise, 2 * mpmath.pi]
+    exact = linear_variance(1, lambda s: times[1] < s < times[2], times)
+    assert_encloses(proved(text)[1], [[exact]])
+
+
+def test_irrational_times_and_values_of_a_table_are_exact():
+    table = "{times: [0, pi/2, 2*pi], values: [0, sqrt(2), 0], interpolation: step}"
+    _, proof = proved(
+        f"{{period: 2*pi, forcing: {{u: {table}}}, state: {{x: 0}}, f: [u - x], diffusion: [u]}}"
+    )
+    assert_orbit(
+        proof, [mpmath.sqrt(2) * mpmath.expm1(-1.5 * mpmath.pi) / mpmath.expm1(-2 * mpmath.pi)]
+    )
+    times = [0, mpmath.pi / 2, 2 * mpmath.pi]
+    assert_encloses(proof, [[linear_variance(1, lambda s: 2 * (s > times[1]), times)]])
+
+
+def test_a_spline_through_irrational_values_is_exact():
+    # A spline is linear in its values, so the forcing cancels.
+    _, proof = proved("""
+        period: 2*pi
+        forcing:
+          u: {times: [0, pi/2, pi], values: [pi, 1, 3], interpolation: spline}
+          v: {times: [0, pi/2, pi], values: [1, 0, 0], interpolation: spline}
+          w: {times: [0, pi/2, pi], values: [0, 1, 3], interpolation: spline}
+        state: {x: 1}
+        f: {x: 100*(u - pi*v - w) + 1 - x}
+        diffusion: {x: 1}
+    """)
+    assert_orbit(proof, [1])
 
 
 def test_a_chain_too_ill_conditioned_for_cholesky_needs_the_taylor_rank():
@@ -344,6 +398,35 @@ def test_a_tube_must_cover_the_period():
 def test_what_is_out_of_scope_names_its_step(case, message):
     with pytest.raises(Unproved, match=message):
         proved(f"{case}.yaml")
+
+
+def test_all_the_work_draws_on_one_budget(monkeypatch):
+    solution = solve(load(CASES / "logistic.yaml"))
+    monkeypatch.setattr(budget, "_WORK", 100)
+    with pytest.raises(Unproved, match=r"^scope: .*too large"):
+        prove(solution)
+    # Room for the 12 segments, but not for verifying one tube after another.
+    monkeypatch.setattr(budget, "_WORK", 200)
+    prove(solution)
+    honest = shaping.nodes
+
+    def spoilt(*arguments):
+        *ring, last = honest(*arguments)
+        return (*ring, replace(last, contraction="0.001"))
+
+    monkeypatch.setattr(shaping, "nodes", spoilt)
+    with pytest.raises(Unproved, match=r"^scope: .*limit on its work"):
+        prove(solution)
+
+
+def test_witnesses_of_the_rank_are_no_larger_than_the_model():
+    system, proof = proved("twins.yaml")
+    for witness, message in (
+        (RankWitness((), (0, 0), None), "repeated"),
+        (RankWitness((), (), Minor(0, (0,) * 3, ((0, 0),) * 3)), "does not fit"),
+    ):
+        with pytest.raises(Unproved, match=message):
+            check(system, replace(proof, rank=witness))
 
 
 def test_storage_round_trips_and_refuses_other_shapes():

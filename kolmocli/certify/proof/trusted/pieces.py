@@ -15,6 +15,7 @@ from symengine import pi
 from kolmocli.certify.exact_tables import ExactTable
 from kolmocli.certify.proof.trusted.exact import affine, expanded, kind, outermost, sign
 from kolmocli.certify.series import Undecided, ball
+from kolmocli.spec.algebra import arc, replaced
 from kolmocli.spec.symbols import TIME, Expr
 
 _MOST_PIECES = 2000
@@ -66,7 +67,7 @@ class _After:
                 self._known[part] = self._floor(self.settle(part.args[0]))
             elif kind(part) == "Piecewise":
                 self._known[part] = self._choice(part.args)
-        return expression.xreplace({part: self._known.get(part, part) for part in parts})
+        return replaced(expression, {part: self._known.get(part, part) for part in parts})
 
     def _table(self, table: ExactTable) -> Expr:
         period = expanded(table.knots[-1] - table.knots[0])
@@ -136,7 +137,7 @@ class _After:
         if sign(level - 1) >= 0 or sign(level + 1) <= 0:
             return sign(offset)
         # sin(angle) > level from asin(level) to pi - asin(level), in each turn.
-        turns = (angle - symengine.asin(level)) / (2 * pi)
-        share = (pi - 2 * symengine.asin(level)) / (2 * pi)
+        rise = arc("asin", level)
+        turns, share = (angle - rise) / (2 * pi), (pi - 2 * rise) / (2 * pi)
         above = self._sign(share - (turns - self._floor(turns)))
         return None if above is None else sign(height) * above

@@ -16,6 +16,7 @@ from kolmocli.certify.proof.trusted.pieces import smooth_pieces
 from kolmocli.certify.proof.trusted.steps import Field, diffusion
 from kolmocli.certify.proof.trusted.witness import Unproved, stage
 from kolmocli.certify.series import ball
+from kolmocli.spec.algebra import replaced
 from kolmocli.spec.symbols import EPSILON, PERIOD, TIME, Expr, table_symbol
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def coefficients(system: "System") -> tuple[list[Expr], list[Expr], list[Expr]]:
         [scale * symbolic.noise.get((i, j), zero) for i in states for j in sources],
     )
     constants = dict(symbolic.constants)
-    drift, jacobian, noise = ([entry.xreplace(constants) for entry in part] for part in parts)
+    drift, jacobian, noise = ([replaced(entry, constants) for entry in part] for part in parts)
     return drift, jacobian, noise
 
 
@@ -91,7 +92,7 @@ def _confirm_laws(system: "System") -> None:
     columns = [[noise.get((i, j), zero) for i in states] for j in range(system.sources)]
     for law, entries in product(system.laws, [symbolic.ito_drift, *columns]):
         change = symengine.Add(*(w * entry for w, entry in zip(law.weights, entries, strict=True)))
-        if not (vanishes(change) or vanishes(change.xreplace(dict(symbolic.constants)))):
+        if not (vanishes(change) or vanishes(replaced(change, dict(symbolic.constants)))):
             raise Unproved("coefficients", f"{law.text} is not shown to be conserved exactly")
 
 

@@ -12,6 +12,7 @@ from kolmocli.certify.proof.trusted.steps import Field, convolve, matrix_series
 from kolmocli.certify.proof.trusted.tube import Orbit
 from kolmocli.certify.proof.trusted.witness import Minor, Tie, Unproved, stage
 from kolmocli.certify.series import Program
+from kolmocli.spec.algebra import replaced
 from kolmocli.spec.symbols import Expr
 
 _MOST_DERIVATIVES = 64
@@ -32,7 +33,7 @@ def is_kept(field: Field, tie: Tie, tied: Mapping[Expr, Expr]) -> bool:
         if field.logs[tie.other] != log:
             return False
         gap -= field.drift[tie.other] * (1 if log else symengine.Rational(*tie.ratio))
-    return vanishes(gap.xreplace(tied))
+    return vanishes(replaced(gap, tied))
 
 
 def prove_ties(fields: Sequence[Field], orbit: Orbit, ties: Sequence[Tie]) -> dict[Expr, Expr]:
@@ -81,7 +82,7 @@ def _rational_parts(
     width = len(entries) // rows
     parts: dict[Expr, fmpq_mat] = defaultdict(lambda: fmpq_mat(rows, width))
     for place, entry in enumerate(entries):
-        for term in summands(entry.xreplace(tied)):
+        for term in summands(replaced(entry, tied)):
             factor, function = split(term)
             parts[function][divmod(place, width)] += fmpq(int(factor.p), int(factor.q))
     return list(parts.values())
@@ -110,7 +111,7 @@ def taylor_rank(orbit: Orbit, minor: Minor) -> int:
     field = orbit.steps[0].field
     if not (
         0 <= minor.node < len(orbit.steps)
-        and 0 < len(minor.rows) == len(minor.columns)
+        and 0 < len(minor.rows) == len(minor.columns) <= field.size
         and all(0 <= i < field.size for i in minor.rows)
         and all(0 <= m < _MOST_DERIVATIVES and 0 <= j < field.sources for m, j in minor.columns)
     ):

@@ -8,6 +8,7 @@ from flint import arb, arb_series
 from kolmocli.certify.proof.trusted.exact import affine, kind, sign, summands
 from kolmocli.certify.proof.trusted.steps import Step, polynomial
 from kolmocli.certify.series import Program, Undecided
+from kolmocli.spec.algebra import replaced
 from kolmocli.spec.symbols import TIME, Expr
 
 
@@ -18,7 +19,7 @@ def _program(expression: Expr, variables: tuple[Expr, ...]) -> Program:
 
 def noise_is_real(step: Step, tied: dict[Expr, Expr]) -> bool:
     """True only if B is real throughout the step. If need be, it is looked at in parts."""
-    noise = {entry.xreplace(tied) for entry in step.field.noise}
+    noise = {replaced(entry, tied) for entry in step.field.noise}
     return any(
         all(
             _is_real(noise, step, step.length * arb(k).union(arb(k + 1)) / parts)

@@ -30,10 +30,13 @@ class Enclosures:
     covariance: arb_mat
 
 
-def verify(system: "System", proof: Proof, report: Callable[[int, int], None]) -> None:
-    """Raise `Unproved` unless the witnesses establish the claims for this system."""
+def verify(system: "System", proof: Proof, report: Callable[[int, int], None]) -> arb_mat:
+    """Raise `Unproved` unless the witnesses establish the claims for this system.
+
+    Returns the enclosure of Σ(0) that they give, which may be tighter than the one claimed.
+    """
     with ctx.workprec(BITS), stage("coefficients"):
-        confirm(enclose(pose(system, proof.tube.span), proof.tube, report), proof)
+        return confirm(enclose(pose(system, proof.tube.span), proof.tube, report), proof)
 
 
 def enclose(problem: Problem, tube: Tube, report: Callable[[int, int], None]) -> Enclosures:
@@ -62,8 +65,8 @@ def hypotheses(found: Enclosures, witness: RankWitness) -> tuple[str, ...]:
 
 def rank_bounds(found: Enclosures, witness: RankWitness) -> tuple[int, int]:
     fields, size, chosen = found.problem.fields, found.covariance.nrows(), witness.coordinates
-    if not all(0 <= i < size for i in chosen):
-        raise Unproved("rank", "a coordinate is not one of the model's")
+    if len(chosen) != len(set(chosen) & set(range(size))):
+        raise Unproved("rank", "a coordinate is repeated, or is not one of the model's")
     if not positive_definite(part(found.covariance, chosen, chosen)):
         raise Unproved("rank", "Cholesky's test fails on the enclosure")
     least = max(len(chosen), taylor_rank(found.orbit, witness.minor) if witness.minor else 0)
@@ -72,7 +75,7 @@ def rank_bounds(found: Enclosures, witness: RankWitness) -> tuple[int, int]:
     return least, reachable_dimension(fields, prove_ties(fields, found.orbit, witness.ties))
 
 
-def confirm(found: Enclosures, proof: Proof) -> None:
+def confirm(found: Enclosures, proof: Proof) -> arb_mat:
     claims = proof.claims
     point, covariance = lift(found.problem.system, found.orbit.points[0], found.covariance)
     if not _encloses([claims.orbit_enclosure], point.transpose()):
@@ -89,6 +92,7 @@ def confirm(found: Enclosures, proof: Proof) -> None:
             raise Unproved("rank", "the smallest eigenvalue is not shown to exceed its bound")
     if claims.hypotheses != hypotheses(found, proof.rank):
         raise Unproved("coefficients", "the hypotheses listed are not those that the proof needs")
+    return covariance
 
 
 def _encloses(stated: list[tuple[Bounds, ...]], balls: arb_mat) -> bool:
