@@ -90,13 +90,6 @@ def marginal(moments: Moments, time: int, indices: list[int]) -> Marginal:
     )
 
 
-def marginal_density(moments: Moments, time: int, state: int, values: Floats) -> Floats:
-    """One state's density at `values`, at the output time with index `time`."""
-    law = marginal(moments, time, [state])
-    require_density(law, 0.0)
-    return law.density(values)
-
-
 def has_spread(law: Marginal) -> Bools:
     """For each state, whether floating point can tell its likely values from one another."""
     return law.deviation > 1e-14 * np.maximum(np.abs(law.centre), law.logs)

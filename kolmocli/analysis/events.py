@@ -17,6 +17,7 @@ from kolmocli.spec.tokens import ExpressionError
 from kolmocli.system import build
 
 _CANCELLED = 1e-14
+_MOST_CASES = 6  # each may double the number of comparisons
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,8 @@ def read_event(text: str, model: Model) -> Event:
         condition = substitute(spec.read_condition(text, model), model.exact)
     except ExpressionError as error:
         raise InputError(f"The event '{text}' has no finite value: {error.problem}.") from None
+    if len(condition.atoms(symengine.Piecewise)) <= _MOST_CASES:
+        condition = _by_cases(condition)
     forms = {relation: _linear_form(relation, text, model) for relation in _relations(condition)}
     if not any(form[:-1].any() for form in forms.values()):
         raise InputError(f"The event '{text}' bounds no state. {_example(model)}")
@@ -88,6 +91,19 @@ def read_event(text: str, model: Model) -> Event:
         tuple(map(math.log, cuts) if logs else cuts),
         tuple(holds(point, 1) for point in (0.0 if logs else -math.inf, *cuts)),
         tuple(holds(cut, 0) for cut in cuts),
+    )
+
+
+def _by_cases(condition: Expr) -> Expr:
+    """The same condition with `abs`, `min`, `max` and choices turned into `and` and `or`."""
+    choices = condition.atoms(symengine.Piecewise)
+    if not choices:
+        return condition
+    choice = min(choices, key=lambda each: (len(str(each)), str(each)))  # so none is inside it
+    then, test, otherwise, _ = choice.args
+    return symengine.Or(
+        symengine.And(test, _by_cases(condition.xreplace({choice: then}))),
+        symengine.And(symengine.Not(test), _by_cases(condition.xreplace({choice: otherwise}))),
     )
 
 

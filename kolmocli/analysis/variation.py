@@ -8,14 +8,14 @@ from kolmocli.errors import InputError
 from kolmocli.spec import configure
 from kolmocli.spec.messages import harmless, listed, quoted, suggestion
 from kolmocli.spec.model import Model
-from kolmocli.spec.symbols import EPSILON, PERIOD, state_symbol
+from kolmocli.spec.symbols import EPSILON, EPSILON_NAMES, PERIOD, PERIOD_NAMES, state_symbol
 from kolmocli.spec.tokens import folded
 
 Kind = Literal["parameter", "epsilon", "period"]
 
 _BUILT_IN: dict[str, Kind] = {
-    **dict.fromkeys(("epsilon", "eps", "ε"), "epsilon"),
-    **dict.fromkeys(("period", "theta", "θ"), "period"),
+    **dict.fromkeys(EPSILON_NAMES, "epsilon"),
+    **dict.fromkeys(PERIOD_NAMES, "period"),
 }
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -126,7 +126,8 @@ def plan_sweep(
     from kolmocli.batch.parameter_sets import gather_sets, read_sets
 
     if isinstance(table, str | PathLike):
-        sets, labels = read_sets(model, Path(table))
+        sets, labels, notices = read_sets(model, Path(table))
+        model = replace(model, notices=(*model.notices, *notices))
     else:
         sets, labels = gather_sets(model, table), ()
     return Plan(model, Grid((sets, *axes), labels), rtol, certify, check_noise)

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from kolmocli.analysis.variation import find_variable, variable, why_not_variable
 from kolmocli.batch.grid import Axis
 from kolmocli.batch.ranges import number_array
-from kolmocli.errors import InputError
+from kolmocli.errors import InputError, Notice
+from kolmocli.spec.decoding import doubt_code_page
 from kolmocli.spec.messages import harmless, quoted
 from kolmocli.spec.model import Model
 from kolmocli.spec.numerals import is_number
@@ -18,7 +19,7 @@ from kolmocli.spec.sheets import Sheet, read_sheet
 Labels = tuple[tuple[str, Sequence[str]], ...]
 
 
-def read_sets(model: Model, path: Path) -> tuple[Axis, Labels]:
+def read_sets(model: Model, path: Path) -> tuple[Axis, Labels, list[Notice]]:
     """Columns named after parameters are varied. Columns of text, and `id`, label the rows.
 
     Any other column of numbers is refused, since it may be a misspelt parameter.
@@ -44,7 +45,9 @@ def read_sets(model: Model, path: Path) -> tuple[Axis, Labels]:
     if not variables:
         problem = "no column is named after a parameter of the model"
         raise _refusal(sheet, problem, why_not_variable(model, sheet.header[0]))
-    return Axis(tuple(variables), np.array(columns).T, connected=False), tuple(labels)
+    texts = (text for title, cells in labels for text in (*cells, title))
+    notices = doubt_code_page(str(path), texts) if sheet.legacy else []
+    return Axis(tuple(variables), np.array(columns).T, connected=False), tuple(labels), notices
 
 
 def gather_sets(model: Model, table: Mapping[str, ArrayLike]) -> Axis:

@@ -1,9 +1,8 @@
 """`kolmo approximate`."""
 
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -20,7 +19,7 @@ from kolmocli.cli.options import (
     times_options,
 )
 from kolmocli.cli.reading import read_model
-from kolmocli.cli.values import OUTPUT_FILE
+from kolmocli.cli.values import FILE
 from kolmocli.errors import InputError
 from kolmocli.output.files import write_text
 from kolmocli.output.json import json_chunks
@@ -28,8 +27,7 @@ from kolmocli.output.series import approximation_json, series_csv
 from kolmocli.output.terminal import Terminal
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """What to do with a model. It pickles, so that a worker can carry it out."""
 
     settings: Settings
@@ -65,7 +63,7 @@ class Request:
 )
 @click.option(
     "--certificate",
-    type=OUTPUT_FILE,
+    type=FILE,
     metavar="FILE",
     help="Also save the certificate of definiteness, as JSON.",
 )
@@ -97,7 +95,7 @@ def command(
 
 
 def _member(request: Request, source: str, delivery: Delivery) -> None:
-    approximate_one(source, replace(request, delivery=delivery))
+    approximate_one(source, request._replace(delivery=delivery))
 
 
 def approximate_one(source: str, request: Request) -> None:

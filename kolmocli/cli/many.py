@@ -56,7 +56,8 @@ def run_many(
     """`delivery` is the summary's. A certificate's file is JSON unless --format says otherwise."""
     if "-" in sources:
         raise InputError("Standard input (-) cannot be one of many models. Save it to a file.")
-    format = click.get_current_context().params["format"] or ("json" if verdicts else "csv")
+    given = click.get_current_context().params
+    format = given["format"] or ("json" if verdicts else "csv")
     members = [
         Member(source, out_dir and out_dir / (stem + _SUFFIXES[format]))
         for source, stem in zip(sources, output_stems(sources), strict=True)
@@ -64,7 +65,8 @@ def run_many(
     if out_dir is not None:
         _make_folder(out_dir)
     outputs = [member.output for member in members if member.output is not None]
-    delivery.guard(_inputs(sources, [*outputs, *filter(None, [delivery.path])]), *outputs)
+    written = [*outputs, *filter(None, [delivery.path])]
+    delivery.guard(_inputs(sources, given["period"], written), *outputs)
     outcomes = []
     with delivery.progress("Solving") as report:
         for outcome in run_members(partial(_work, body, format), members, jobs):
@@ -96,14 +98,14 @@ def _make_folder(folder: Path) -> None:
         raise InputError(f"{folder}: cannot make the folder of --out-dir: {reason}.") from None
 
 
-def _inputs(sources: Sequence[str], outputs: Sequence[Path]) -> Iterator[Path]:
+def _inputs(sources: Sequence[str], period: str | None, outputs: Sequence[Path]) -> Iterator[Path]:
     """The models and, if an output could replace one, the tables that any of them reads."""
     at_risk = any(path.suffix != ".json" and os.path.exists(path) for path in outputs)
     for source in sources:
         yield Path(source)
         if at_risk and os.path.isfile(source):
             with suppress(KolmoError):
-                yield from spec.load(source).files
+                yield from spec.load(source, default_period=period).files
 
 
 def _complaint(outcome: Outcome) -> str:

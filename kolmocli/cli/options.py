@@ -9,7 +9,7 @@ import click
 
 from kolmocli.api.settings import Settings
 from kolmocli.cli.delivery import Delivery
-from kolmocli.cli.values import FINITE, FRACTION, OUTPUT_FILE, Assignment, CommaList
+from kolmocli.cli.values import FILE, FINITE, FRACTION, OUTPUT_FILE, POSITIVE, Assignment, CommaList
 from kolmocli.extras import require
 
 Callback = Callable[..., Any]
@@ -97,6 +97,15 @@ def _checked_plot(_: click.Context, option: click.Parameter, path: Path | None) 
 
 model_argument = click.argument("source", metavar="MODEL")
 
+jobs_option = click.option(
+    "--jobs", type=click.IntRange(min=1), metavar="N", help="Local processes.  [default: all cores]"
+)
+
+workers_options = _stack(
+    jobs_option,
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead."),
+)
+
 many_options = _stack(
     click.argument("sources", metavar="MODEL...", nargs=-1, required=True),
     click.option(
@@ -105,12 +114,7 @@ many_options = _stack(
         metavar="FOLDER",
         help="Write a file here for each model, and print a summary with a line for each.",
     ),
-    click.option(
-        "--jobs",
-        type=click.IntRange(min=1),
-        metavar="N",
-        help="Processes to share many models among.  [default: all cores]",
-    ),
+    jobs_option,
 )
 
 rtol_option = click.option(
@@ -133,7 +137,7 @@ times_options = _stack(
 
 plot_option = click.option(
     "--plot",
-    type=OUTPUT_FILE,
+    type=FILE,
     metavar="FILE",
     callback=_checked_plot,
     help="Also draw a figure: .png, .svg or .pdf.",
@@ -150,4 +154,27 @@ moments_options = _stack(
         callback=lambda context, option, levels: tuple(dict.fromkeys(levels)),
         help="Add each state's quantiles at these levels, such as 0.025,0.975.",
     ),
+)
+
+sampling_options = _stack(
+    click.option(
+        "--seed",
+        type=click.IntRange(min=0),
+        default=0,
+        metavar="N",
+        help="The same seed gives the same bytes, for any --jobs.  [default: 0]",
+    ),
+    click.option(
+        "--scheme",
+        type=click.Choice(["weak2", "euler", "milstein"], case_sensitive=False),
+        default="weak2",
+        help="The default, weak2, is of second order and takes the longest steps.",
+    ),
+    click.option(
+        "--dt",
+        type=POSITIVE,
+        metavar="STEP",
+        help="The longest step. By default one whose bias is below the sampling error.",
+    ),
+    workers_options,
 )

@@ -1,5 +1,7 @@
 """`kolmo probability`."""
 
+import re
+
 import click
 
 from kolmocli.api.probability import probability
@@ -11,12 +13,20 @@ from kolmocli.cli.reading import read_model
 from kolmocli.output.probability import probability_csv, probability_json, probability_summary
 
 
+class _Command(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """A space keeps an event such as '-x < 1' from being taken for options."""
+        spaced = [f" {word}" if re.match("-[^-].*[<>≤≥]", word) else word for word in args]
+        return super().parse_args(ctx, spaced)
+
+
 @click.command(
+    cls=_Command,
     epilog=examples_epilog(
         "kolmo probability model.yaml 'x < 0.98'",
         "kolmo probability model.yaml '0.99 < x < 1.01' --times 0,12.5",
         "kolmo probability model.yaml 'x - 2*r > 0.01'",
-    )
+    ),
 )
 @model_argument
 @click.argument("event")
@@ -35,11 +45,11 @@ def command(
 
     EVENT bounds one state, or one linear combination of normal states. It may use the model's
     parameters, and join bounds with 'and' and 'or'. Put it in quotes, or the shell will take its
-    comparison for a redirection. One that starts with a minus sign goes last, after --.
+    comparison for a redirection.
     """
     model = read_model(source, settings)
     delivery.guard(model.files)
-    result = probability(model, event, points=points, times=times, rtol=rtol)
+    result = probability(model, event.strip(), points=points, times=times, rtol=rtol)
     listing = times is not None or points is not None
     delivery.send(
         table=lambda terminal: probability_summary(result, terminal, listing=listing),

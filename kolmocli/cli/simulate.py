@@ -9,10 +9,15 @@ from kolmocli.api.settings import Settings
 from kolmocli.api.simulate import simulate
 from kolmocli.cli.delivery import Delivery
 from kolmocli.cli.group import examples_epilog
-from kolmocli.cli.options import model_argument, plot_option, solving_options, times_options
+from kolmocli.cli.options import (
+    model_argument,
+    plot_option,
+    sampling_options,
+    solving_options,
+    times_options,
+)
 from kolmocli.cli.reading import read_model
-from kolmocli.cli.sampling import Count, sampling_options
-from kolmocli.cli.values import POSITIVE
+from kolmocli.cli.values import POSITIVE, Count
 from kolmocli.output.simulation import moments_csv, paths_csv, simulation_json, simulation_summary
 
 

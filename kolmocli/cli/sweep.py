@@ -17,9 +17,9 @@ from kolmocli.batch.tally import Tally
 from kolmocli.cli.delivery import Delivery
 from kolmocli.cli.exits import Exit
 from kolmocli.cli.group import examples_epilog
-from kolmocli.cli.options import model_argument, plot_option, solving_options
+from kolmocli.cli.options import model_argument, plot_option, solving_options, workers_options
 from kolmocli.cli.reading import read_model
-from kolmocli.cli.values import Assignment
+from kolmocli.cli.values import FILE, Assignment
 from kolmocli.errors import InputError
 from kolmocli.output import files
 from kolmocli.output.sweep import sweep_json, sweep_summary
@@ -45,7 +45,7 @@ from kolmocli.output.sweep_file import draft_of, open_sweep_file
 )
 @click.option(
     "--table",
-    type=click.Path(path_type=Path),
+    type=FILE,
     metavar="FILE",
     help="A CSV file with a column for each name and a row for each set of values.",
 )
@@ -57,10 +57,7 @@ from kolmocli.output.sweep_file import draft_of, open_sweep_file
 @click.option("--certify", is_flag=True, help="Add the verdict of verify-pd to each row.")
 @click.option("--check-noise", is_flag=True, help="Test in each row whether the noise is small.")
 @click.option("--resume", is_flag=True, help="Complete the CSV file of -o, if it exists.")
-@click.option(
-    "--jobs", type=click.IntRange(min=1), metavar="N", help="Processes.  [default: all cores]"
-)
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead.")
+@workers_options
 @plot_option
 @solving_options
 def command(

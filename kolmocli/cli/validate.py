@@ -10,10 +10,9 @@ from kolmocli.api.validate import DEFAULT_PATHS, validate
 from kolmocli.cli.delivery import Delivery
 from kolmocli.cli.exits import Exit
 from kolmocli.cli.group import examples_epilog
-from kolmocli.cli.options import model_argument, plot_option, solving_options
+from kolmocli.cli.options import model_argument, plot_option, sampling_options, solving_options
 from kolmocli.cli.reading import read_model
-from kolmocli.cli.sampling import Count, sampling_options
-from kolmocli.cli.values import FRACTION, POSITIVE
+from kolmocli.cli.values import FRACTION, POSITIVE, Count
 from kolmocli.output.validation import (
     validation_csv,
     validation_json,

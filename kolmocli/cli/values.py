@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,6 +38,18 @@ class Number(ValueType):
         return number
 
 
+class Count(ValueType):
+    """A whole number, which may be written as 1e5."""
+
+    name = "count"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        number = POSITIVE.convert(value, param, ctx)
+        if number != int(number):
+            self.fail(f"'{value}' is not a whole number.", param, ctx)
+        return int(number)
+
+
 class CommaList(ValueType):
     """Values of one type with commas between them."""
 
@@ -67,15 +80,22 @@ class Assignment(ValueType):
         name, _, text = (part.strip() for part in value.partition("="))
         if not name or not text:
             self.fail(f"'{value}' is not of the form NAME=VALUE.", param, ctx)
+        if re.search(r",\s*\w+\s*=(?!=)", text):
+            self.fail(f"'{value}' holds several names. Repeat the option for each.", param, ctx)
         return name, text
 
 
-class OutputFile(click.Path):
-    """The name of a file to write. `Path` would drop the slash that makes `results/` a folder."""
+class FileName(click.Path):
+    """The name of a file. `Path` would drop the slash that makes `results/` a folder."""
+
+    def __init__(self, *, dash: bool) -> None:
+        super().__init__(allow_dash=dash)
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Path:
         if not os.path.basename(value):
             self.fail(f"'{value}' does not end in the name of a file.", param, ctx)
+        if value == "-" and not self.allow_dash:
+            self.fail("it must name a file, and - means no stream here.", param, ctx)
         return Path(value)
 
 
@@ -83,4 +103,5 @@ FINITE = Number()
 POSITIVE = Number(above=0)
 FRACTION = Number(above=0, below=1)
 NAMES = CommaList(click.STRING)
-OUTPUT_FILE = OutputFile()
+FILE = FileName(dash=False)
+OUTPUT_FILE = FileName(dash=True)

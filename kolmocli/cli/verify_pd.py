@@ -1,9 +1,8 @@
 """`kolmo verify-pd`."""
 
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
 
@@ -15,6 +14,7 @@ from kolmocli.cli.exits import Exit
 from kolmocli.cli.group import examples_epilog
 from kolmocli.cli.options import many_options, solving_options
 from kolmocli.cli.reading import read_model
+from kolmocli.cli.values import FILE
 from kolmocli.errors import InputError
 from kolmocli.output import certificate as shown
 from kolmocli.output.summary import heading
@@ -24,8 +24,7 @@ from kolmocli.spec.model import Model
 _EXITS = {"positive_definite": Exit.DONE, "singular": Exit.NO, "inconclusive": Exit.UNDECIDED}
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """What to do with a model. It pickles, so that a worker can carry it out."""
 
     settings: Settings
@@ -55,7 +54,7 @@ class Request:
 )
 @click.option(
     "--check",
-    type=click.Path(path_type=Path),
+    type=FILE,
     metavar="CERTIFICATE",
     help="Re-verify this JSON certificate against the model, instead of searching. Give the "
     "settings that it was made with.",
@@ -91,7 +90,7 @@ def command(
 
 
 def _member(request: Request, source: str, delivery: Delivery) -> str:
-    certificate = verify_one(source, replace(request, delivery=delivery))
+    certificate = verify_one(source, request._replace(delivery=delivery))
     return "not_proved" if request.prove and certificate.basis != "proof" else certificate.verdict
 
 

@@ -16,22 +16,7 @@ from kolmocli.version import __version__
 
 def json_header(schema: str, model: Model) -> dict[str, Any]:
     """The fields that open every document about a model. `schema` is like "kolmo.density/1"."""
-    return {
-        "schema": schema,
-        "kolmo_version": __version__,
-        "model": {
-            "name": model.name,
-            "hash": model.hash,
-            "parameters": dict(model.parameters),
-            "start": dict(zip(model.states, model.start, strict=True)),
-        },
-        "method": model.method,
-        "period": model.period,
-        "cycles": model.cycles,
-        "epsilon": model.epsilon,
-        "states": model.states,
-        "log_states": model.log_states,
-    }
+    return {"schema": schema, "kolmo_version": __version__, **model.identity()}
 
 
 def json_warnings(notices: Iterable[Notice]) -> list[dict[str, str]]:

@@ -6,13 +6,13 @@ Every method takes plain text and makes it safe.
 
 import os
 import textwrap
-import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TextIO
 
 from kolmocli.errors import Notice
 from kolmocli.output.text import printable
+from kolmocli.screen import screen_width
 
 Style = Literal["plain", "bold", "dim", "good", "warning", "bad"]
 
@@ -65,11 +65,11 @@ class Terminal:
 
     def fields(self, fields: Sequence[tuple[str, str]]) -> list[str]:
         """(label, text) pairs, the texts wrapped in a column of their own."""
-        indent = max((_width(self.text(label)) for label, _ in fields), default=0) + 2
+        indent = max((screen_width(self.text(label)) for label, _ in fields), default=0) + 2
         lines = []
         for label, text in fields:
             first, *rest = self.paragraph(text, indent=indent)
-            lines += [self.text(label, "bold") + first[_width(self.text(label)) :], *rest]
+            lines += [self.text(label, "bold") + first[screen_width(self.text(label)) :], *rest]
         return lines
 
     def table(
@@ -77,7 +77,7 @@ class Terminal:
     ) -> list[str]:
         """Aligned columns. `align` has < or > for each; by default only the first is <."""
         cells = [[self.text(cell) for cell in row] for row in (header, *rows)]
-        widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+        widths = [max(map(screen_width, column)) for column in zip(*cells, strict=True)]
         sides = align or "<".ljust(len(header), ">")
         lines = [
             "  ".join(_padded(*cell) for cell in zip(row, widths, sides, strict=True)).rstrip()
@@ -122,16 +122,6 @@ def _wrapped(text: str, width: int) -> list[str]:
     ]
 
 
-def _width(text: str) -> int:
-    """Screen columns: East Asian characters take two, and combining accents none."""
-    if text.isascii():
-        return len(text)
-    return sum(
-        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1
-        for c in text
-    )
-
-
 def _padded(text: str, width: int, side: str) -> str:
-    padding = " " * (width - _width(text))
+    padding = " " * (width - screen_width(text))
     return text + padding if side == "<" else padding + text

@@ -23,8 +23,9 @@ from kolmocli.spec.settings import (
     order_rules,
     out_of_bounds,
 )
-from kolmocli.spec.symbols import EPSILON, PERIOD, Expr, state_symbol
+from kolmocli.spec.symbols import EPSILON, EPSILON_NAMES, PERIOD, PERIOD_NAMES, Expr, state_symbol
 
+GIVEN = "the value given"  # the place of an override, in messages
 UNUSED_LOG_STATES = "log_states_unused"
 
 
@@ -107,9 +108,9 @@ def _declared_as(model: Model, name: str, kind: str, known: tuple[str, ...]) -> 
         advice = "It is a parameter: change it with --set."
     elif name in model.equations.definitions:
         advice = "It is a definition: move it under 'parameters', or set those that it uses."
-    elif name in ("period", "theta", "θ"):
+    elif name in PERIOD_NAMES:
         advice = "Change the period with --period."
-    elif name in ("epsilon", "eps", "ε"):
+    elif name in EPSILON_NAMES:
         advice = "Change the noise level with --epsilon."
     elif known:
         advice = suggestion(name, known, f"Use one of {listed(known)}.")
@@ -126,7 +127,7 @@ def _with_values(model: Model, changes: list[tuple[Expr, str, float | str]]) -> 
     for symbol, role, given in changes:
         if isinstance(given, str) and not tokens.SIGNED_NUMBER.fullmatch(given):
             scope = scope or Scope.of(equations)
-            rules[symbol] = scope.formula(Node.of_option(given, "the value given"), role)
+            rules[symbol] = scope.formula(Node.of_option(given, GIVEN), role)
             continue
         rules.pop(symbol, None)
         values[symbol], floats[symbol] = _number(given, role)

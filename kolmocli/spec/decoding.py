@@ -2,11 +2,12 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
-from kolmocli.errors import InputError
+from kolmocli.errors import InputError, Notice
 from kolmocli.spec import limits
-from kolmocli.spec.messages import harmless
+from kolmocli.spec.messages import harmless, quoted
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,6 +48,23 @@ def decode(content: bytes | str, origin: str) -> str:
         text = _INVISIBLE.sub("", _SPACES.sub(" ", text))
     # DOS editors end a file with Ctrl-Z.
     return _BREAKS.sub("\n", text).removesuffix("\x1a")
+
+
+def is_legacy(content: bytes) -> bool:
+    """Whether `decode` has to guess the code page."""
+    return "cp1252" in _encodings(content) and content.decode(errors="ignore").encode() != content
+
+
+def doubt_code_page(origin: str, texts: Iterable[str]) -> list[Notice]:
+    """A warning that shows the first of a legacy file's `texts` that the guess may have garbled."""
+    for text in texts:
+        if not text.isascii():
+            message = (
+                f"{harmless(origin)} is not Unicode and was read as Windows-1252, which gives "
+                f"{quoted(text)}. If that is misspelt, save the file as UTF-8."
+            )
+            return [Notice("guessed_encoding", message)]
+    return []
 
 
 def _decode_bytes(content: bytes, origin: str) -> str:

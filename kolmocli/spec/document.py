@@ -6,9 +6,8 @@ limit (in C, to a crash), keeps duplicate keys and does not count what aliases e
 
 import json
 import re
-from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
@@ -25,15 +24,14 @@ _ENDS_WHOLE = re.compile(r"(?<![\w.])[0-9]+$")
 _STARTS_WHOLE = re.compile(r"[0-9]+(?![0-9.])")
 
 
-@dataclass
-class _Open:
+class _Open(NamedTuple):
     """A list or mapping whose end has not been read yet."""
 
     node: Node
     anchor: str | None
     count_before: int
     length_before: int
-    children: list[Node] = field(default_factory=list)
+    children: list[Node]
 
 
 def read_document(text: str, origin: str) -> Node:
@@ -78,7 +76,7 @@ def _compose(loader: Any, source: Source) -> Node:
             if len(stack) == limits.YAML_DEPTH:
                 raise node.error(TOO_DEEP, "A model needs four levels at most.")
             siblings.append(node)
-            stack.append(_Open(node, event.anchor, count, length))
+            stack.append(_Open(node, event.anchor, count, length, []))
             siblings, count, in_flow = stack[-1].children, count + 1, event.flow_style
         elif kind is yaml.MappingEndEvent or kind is yaml.SequenceEndEvent:
             done = stack.pop()

@@ -1,8 +1,8 @@
 """The functions of the expression language, lowered to forms that have derivatives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import symengine
 
@@ -11,8 +11,7 @@ from kolmocli.spec.algebra import MINUS_ONE, ONE, ZERO, apply, choose, compare, 
 from kolmocli.spec.symbols import Expr
 
 
-@dataclass(frozen=True)
-class Function:
+class Function(NamedTuple):
     build: Callable[..., Expr]
     arguments: int | None = 1  # None: two or more
     copies: int = 1  # how often the lowered form repeats an argument

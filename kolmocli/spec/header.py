@@ -1,11 +1,12 @@
 """The top level of a model file: its keys, and those of its values that hold no expression."""
 
 import re
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from kolmocli.spec import limits
 from kolmocli.spec.messages import quoted
 from kolmocli.spec.nodes import Node
+from kolmocli.spec.symbols import EPSILON_NAMES, PERIOD_NAMES
 
 _FORMAT = 1
 _NAMES = (
@@ -13,10 +14,8 @@ _NAMES = (
     "parameters definitions forcing state f g diffusion reactions"
 )
 _KEYS = {key: key for key in _NAMES.split()} | {
-    "theta": "period",
-    "θ": "period",
-    "eps": "epsilon",
-    "ε": "epsilon",
+    **dict.fromkeys(PERIOD_NAMES, "period"),
+    **dict.fromkeys(EPSILON_NAMES, "epsilon"),
     "drift": "f",
 }
 _NOISE = (
@@ -34,8 +33,7 @@ _MISTAKEN = {
 }
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     root: Node
     fields: dict[str, Node]
     name: str

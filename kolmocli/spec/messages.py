@@ -4,6 +4,8 @@ import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 
+from kolmocli.screen import screen_width
+
 DECIMAL_POINT = "Write numbers with a decimal point and no separators, as in 0.5 or 12000."
 _EXCERPT_WIDTH = 100
 
@@ -56,15 +58,7 @@ def pointed(origin: str, text: str, start: int, end: int, problem: str, advice: 
     lines = [
         f"{harmless(origin)}:{number}:{column + 1}: {problem}",
         f"{gutter} | {before}{after}",
-        f"{' ' * len(gutter)} | {' ' * _width(before)}{'^' * max(1, _width(marked))}",
+        f"{' ' * len(gutter)} | {' ' * screen_width(before)}{'^' * max(1, screen_width(marked))}",
         advice,
     ]
     return "\n".join(lines)
-
-
-def _width(text: str) -> int:
-    """Terminal columns taken: none by an accent, two by an East Asian character."""
-    return sum(
-        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1
-        for c in text
-    )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from kolmocli.errors import Notice
 from kolmocli.spec.parser import Parsed
@@ -113,3 +113,20 @@ class Model:
         from kolmocli.spec.hashing import hash_model
 
         return hash_model(self)
+
+    def identity(self) -> dict[str, Any]:
+        """The fields by which a stored result says which model and settings it belongs to."""
+        return {
+            "model": {
+                "name": self.name,
+                "hash": self.hash,
+                "parameters": dict(self.parameters),
+                "start": dict(zip(self.states, self.start, strict=True)),
+            },
+            "method": self.method,
+            "period": self.period,
+            "cycles": self.cycles,
+            "epsilon": self.epsilon,
+            "states": list(self.states),
+            "log_states": list(self.log_states),
+        }

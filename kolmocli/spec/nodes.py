@@ -4,7 +4,6 @@ import re
 import unicodedata
 from bisect import bisect_right
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -17,13 +16,11 @@ _BLANK = re.compile(r"(?:\s|\\\n)*")
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
-@dataclass(frozen=True)
 class Source:
     """A decoded file, or the text of one option."""
 
-    origin: str
-    text: str
-    is_file: bool = True
+    def __init__(self, origin: str, text: str, is_file: bool = True) -> None:
+        self.origin, self.text, self.is_file = origin, text, is_file
 
     @cached_property
     def _line_starts(self) -> list[int]:

@@ -6,8 +6,8 @@ decimals to floats and overflows its stack on a sum of a few thousand terms.
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import symengine
 
@@ -23,13 +23,12 @@ from kolmocli.spec.tokens import SUPERSCRIPTS, ExpressionError
 _RELATIONS = frozenset({"<", "<=", ">", ">=", "==", "!="})
 _DIGITS = frozenset("0123456789")
 _AFTER_FACTOR = frozenset({"*", "/", "+", "-", ")", ",", ""})
-_RAISED_DOT = re.compile(r"(?<![\w.^])[0-9]+·(?!10(?:\^|\*\*|[⁰¹²³⁴-⁹⁺⁻]))[0-9]+(?![0-9.])")
+_RAISED_DOT = r"(?<![\w.^])[0-9]+·(?!10(?:\^|\*\*|[⁰¹²³⁴-⁹⁺⁻]))[0-9]+(?![0-9.])"
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])[0-9]+,[0-9]+(?![0-9.])")
 _LEVELS_PER_NESTING = 12  # a generous count of the tree levels that one bracket or call can add
 
 
-@dataclass(frozen=True)
-class Parsed:
+class Parsed(NamedTuple):
     """An expression or condition, with bounds on its size and depth when written out."""
 
     expression: Expr
@@ -54,7 +53,7 @@ class Parser:
         text = self.node.value
         if not self.words[0] or (self.node.is_null and self.words[0] not in self.atoms):
             raise self.node.error(f"{self.role} is empty", "Write a number or an expression.")
-        if "·" in text and (dot := _RAISED_DOT.search(text)):
+        if "·" in text and (dot := re.search(_RAISED_DOT, text)):
             problem = f"'·' between digits may be a decimal point or a product, in {self.role}"
             raise self.node.error(problem, "Write '.' or '*'.", dot.span())
         self._grow(0)

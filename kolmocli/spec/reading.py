@@ -1,6 +1,7 @@
 """A model file to a checked `Model`."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,8 +11,8 @@ import symengine
 
 from kolmocli.errors import InputError, Notice
 from kolmocli.spec import limits, tokens
-from kolmocli.spec.configuring import UNUSED_LOG_STATES, log_states_under
-from kolmocli.spec.decoding import decode, read_bytes
+from kolmocli.spec.configuring import GIVEN, UNUSED_LOG_STATES, log_states_under
+from kolmocli.spec.decoding import decode, doubt_code_page, is_legacy, read_bytes
 from kolmocli.spec.document import read_document
 from kolmocli.spec.header import Header, read_header
 from kolmocli.spec.messages import quoted
@@ -20,7 +21,7 @@ from kolmocli.spec.nodes import Node
 from kolmocli.spec.rows import Rows
 from kolmocli.spec.scope import Scope, check_names, names_in
 from kolmocli.spec.settings import Blame, check_exponents, follow_rules, following, order_rules
-from kolmocli.spec.symbols import EPSILON, PERIOD, TIME, Expr, state_symbol
+from kolmocli.spec.symbols import EPSILON, EPSILON_NAMES, PERIOD, TIME, Expr, state_symbol
 from kolmocli.spec.tables import Forcing
 
 Entries = Mapping[str, tuple[Node, Node]]
@@ -33,16 +34,29 @@ _DECLARING = {
 }
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Read a model file, in YAML or JSON. Its tables are found relative to it."""
-    file = Path(path)
-    model = loads(read_bytes(file), origin=os.fspath(path), folder=file.parent)
+def load(path: str | os.PathLike[str], *, default_period: float | str | None = None) -> Model:
+    """Read a model file, in YAML or JSON. Its tables are found relative to it.
+
+    `default_period` stands in for the key `period` if the file has none.
+    """
+    file, origin = Path(path), os.fspath(path)
+    model = loads(
+        read_bytes(file), origin=origin, folder=file.parent, default_period=default_period
+    )
     return replace(model, files=(file, *model.files))
 
 
-def loads(text: str | bytes, *, origin: str = "<text>", folder: Path | None = None) -> Model:
+def loads(
+    text: str | bytes,
+    *,
+    origin: str = "<text>",
+    folder: str | os.PathLike[str] | None = None,
+    default_period: float | str | None = None,
+) -> Model:
     """Read a model from text. Its tables are found relative to `folder`, or to the current one."""
     header = read_header(read_document(decode(text, origin), origin))
+    if default_period is not None:
+        header.fields.setdefault("period", Node.of_option(str(default_period), GIVEN))
     declared = _declarations(header)
     states, parameters = tuple(declared["state"]), tuple(declared["parameters"])
     scope = Scope(states, parameters, declared["forcing"])
@@ -56,9 +70,13 @@ def loads(text: str | bytes, *, origin: str = "<text>", folder: Path | None = No
     period = floats.get(PERIOD)
     if period is None:
         _require_no_time(rows.formulas, declared["forcing"], blame)
-    forcing = Forcing(settings.values.get(PERIOD), header.time_unit, folder or Path())
+    forcing = Forcing(settings.values.get(PERIOD), header.time_unit, Path(folder or ""))
     tables = tuple(forcing.read(name, node) for name, (_, node) in declared["forcing"].items())
-    notices = rows.notices + forcing.notices
+    notices = rows.notices + forcing.notices + _misplaced_epsilon(header, declared, scope)
+    if isinstance(text, bytes) and is_legacy(text):
+        # Western words have few accents in a row; other scripts turn into nothing else.
+        shown = (header.name, header.time_unit, *states, *parameters, header.description)
+        notices += doubt_code_page(origin, [s for s in shown if re.search("[^\0-~]{3}", s)])
     fixed = settings.values.keys() - map(state_symbol, range(len(states)))
     exponents = {e: formula for e, formula in scope.exponents.items() if e.free_symbols <= fixed}
     check_exponents(exponents, settings.values, blame)
@@ -170,13 +188,30 @@ def _rows(header: Header, states: Entries, scope: Scope) -> Rows:
 
 
 def _require_no_time(formulas: list[Formula], tables: Entries, blame: Blame) -> None:
-    advice = "Add 'period: ...', the time after which the coefficients repeat."
+    advice = "Add 'period: ...', the time after which the coefficients repeat, or give --period."
     for name, (key, _) in tables.items():
         raise key.error(f"the table {quoted(name)} needs a period, but the model has none", advice)
     for formula in formulas:
         if used := formula.expression.free_symbols & {TIME, PERIOD}:
             what = "depends on time" if TIME in used else "uses the period"
             raise blame(formula, f"{formula.role} {what}, but the model has no period", advice)
+
+
+def _misplaced_epsilon(
+    header: Header, declared: Mapping[str, Entries], scope: Scope
+) -> list[Notice]:
+    """A line indented by mistake would silently leave the noise level at 1."""
+    if "epsilon" in header.fields:
+        return []
+    return [
+        Notice(
+            "epsilon_unused",
+            f"{key.place}: the parameter {quoted(name)} is used nowhere, and does not set the "
+            "noise level. For that, write it at the top level, without indentation.",
+        )
+        for name, (key, _) in declared["parameters"].items()
+        if name in EPSILON_NAMES and not any(name in names_in(each.text) for each in scope.nodes)
+    ]
 
 
 def _method(header: Header, rows: Rows, notices: list[Notice]) -> tuple[Method, tuple[str, ...]]:

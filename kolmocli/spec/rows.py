@@ -86,6 +86,9 @@ class Rows:
         index = self._indices.get(tokens.folded(name))
         if index is None:
             advice = suggestion(name, self.states, "Add it under 'state', with a start value.")
+            for state in self.states:
+                if name in (f"d{state}/dt", f"d{state}", f"{state}'"):
+                    advice = f"Name a row by its state alone: {quoted(state)}."
             raise key.error(f"{quoted(name)} in {role} is not a state", advice)
         return index
 

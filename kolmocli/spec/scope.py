@@ -15,7 +15,9 @@ from kolmocli.spec.nodes import Node
 from kolmocli.spec.parser import Parsed, Parser
 from kolmocli.spec.symbols import (
     EPSILON,
+    EPSILON_NAMES,
     PERIOD,
+    PERIOD_NAMES,
     TIME,
     Expr,
     parameter_symbol,
@@ -25,8 +27,8 @@ from kolmocli.spec.symbols import (
 
 _RESERVED = {"t": TIME, "pi": symengine.pi, "period": PERIOD}
 _UNLESS_DECLARED = {
-    **dict.fromkeys(("theta", "θ"), PERIOD),
-    **dict.fromkeys(("epsilon", "eps", "ε", "ϵ"), EPSILON),
+    **dict.fromkeys(PERIOD_NAMES, PERIOD),
+    **dict.fromkeys(EPSILON_NAMES, EPSILON),
     "e": symengine.E,
 }
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from kolmocli.errors import InputError
 from kolmocli.spec import limits, numerals
-from kolmocli.spec.decoding import decode, read_bytes
+from kolmocli.spec.decoding import decode, is_legacy, read_bytes
 from kolmocli.spec.messages import harmless, listed, quoted, suggestion
 from kolmocli.spec.nodes import Node, Source
 from kolmocli.spec.tokens import folded
@@ -40,6 +40,7 @@ class Sheet:
     header: tuple[str, ...]
     heading: Row
     rows: tuple[Row, ...]
+    legacy: bool  # its code page was guessed
 
     def index(self, title: str) -> int:
         found = [i for i, name in enumerate(self.header) if name == title.strip()]
@@ -75,7 +76,8 @@ class Sheet:
 
 def read_sheet(path: Path, titles: Sequence[str] = ()) -> Sheet:
     """Read a CSV file. Its header is the row that holds `titles`, or the one above the data."""
-    source = Source(str(path), decode(read_bytes(path), str(path)))
+    content = read_bytes(path)
+    source = Source(str(path), decode(content, str(path)))
     declared = _DECLARATION.match(source.text)
     begin = declared.end() if declared else 0
     options = declared[1] if declared and declared[1] in _DELIMITERS else _DELIMITERS
@@ -92,7 +94,9 @@ def read_sheet(path: Path, titles: Sequence[str] = ()) -> Sheet:
     if not titles and _DATUM.fullmatch(heading.cells[0]):
         problem, advice = "the table has no header", "Start it with a row of column titles."
         raise source.error(heading.start, heading.end, problem, advice)
-    sheet = Sheet(source, delimiter, _titles(heading.cells), heading, tuple(body))
+    sheet = Sheet(
+        source, delimiter, _titles(heading.cells), heading, tuple(body), is_legacy(content)
+    )
     for title in titles:
         sheet.index(title)
     for row in body:

@@ -16,6 +16,10 @@ TIME = symengine.Symbol("t")
 PERIOD = symengine.Symbol("period")
 EPSILON = symengine.Symbol("epsilon")
 
+# What users may call them.
+PERIOD_NAMES = ("period", "theta", "θ")
+EPSILON_NAMES = ("epsilon", "eps", "ε", "ϵ")
+
 
 def state_symbol(index: int) -> Expr:
     """A state, in the user's units."""

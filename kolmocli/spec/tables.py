@@ -1,6 +1,5 @@
 """Forcing tables, inline or from a CSV file, checked against the period."""
 
-from dataclasses import dataclass, field
 from fractions import Fraction
 from itertools import pairwise
 from pathlib import Path
@@ -27,16 +26,14 @@ _EXAMPLE = "{times: [0, 3, 6], values: [2, 9, 5]} or {file: temps.csv, time: day
 _SAME_TIME = Fraction(1, 10**9)  # of the period: a rounded 2*pi or 1/12 still closes the loop
 
 
-@dataclass
 class Forcing:
     """Reads the tables of one model, noting the files that it opens and what looks suspect."""
 
-    period: Expr
-    time_unit: str
-    folder: Path
-    files: list[Path] = field(default_factory=list)
-    notices: list[Notice] = field(default_factory=list)
-    _row_count: int = 0
+    def __init__(self, period: Expr, time_unit: str, folder: Path) -> None:
+        self.period, self.time_unit, self.folder = period, time_unit, folder
+        self.files: list[Path] = []
+        self.notices: list[Notice] = []
+        self._row_count = 0
 
     def read(self, name: str, node: Node) -> Table:
         role = f"the table {name}"

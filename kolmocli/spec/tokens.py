@@ -14,7 +14,7 @@ SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻"
 _NAME = rf"[^\W\d{SUPERSCRIPTS}¼-¾⅐-⅞](?:[^\W{SUPERSCRIPTS}]|[\u0300-\u036f])*"
 _NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _ASCII_TOKEN = re.compile(rf"[A-Za-z_]\w*|{_NUMBER}|\*\*|[<>=!]=|\S")
-_TOKEN = re.compile(rf"{_NAME}|{_NUMBER}|\*\*|[<>=!]=|[{SUPERSCRIPTS}]+|\S")
+_TOKEN = rf"{_NAME}|{_NUMBER}|\*\*|[<>=!]=|[{SUPERSCRIPTS}]+|\S"  # slow to compile, seldom needed
 NAME = re.compile(_NAME)
 NUMBER = re.compile(_NUMBER)
 SIGNED_NUMBER = re.compile(f"[-+]?{_NUMBER}")
@@ -40,13 +40,13 @@ def tokenise(text: str) -> list[str]:
         if "**" not in text:
             return words
     else:
-        words = _TOKEN.findall(text.translate(_PASTED))
+        words = re.findall(_TOKEN, text.translate(_PASTED))
     return [_SPELLINGS.get(word, word) for word in words]
 
 
 def spans(text: str) -> list[tuple[int, int]]:
     """Where each token stands in `text`."""
-    return [match.span() for match in _TOKEN.finditer(text.translate(_PASTED))]
+    return [match.span() for match in re.finditer(_TOKEN, text.translate(_PASTED))]
 
 
 def lowered(superscript: str) -> str:

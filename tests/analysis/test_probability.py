@@ -115,7 +115,7 @@ def test_an_eliminated_state_has_its_binomial_law():
     ("event", "says"),
     [
         ("x*y > 1", "not linear"),
-        ("abs(x) > 1", "not linear"),
+        ("abs(x^2 - 1) > 1", "not linear"),
         ("floor(x) > 1", "not linear"),
         ("x > 1 and y > 1", "more than one"),
         ("x + n > 1", "log-normal state n"),

@@ -3,7 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from kolmocli.api import times
+from kolmocli.periodic import mesh, transient
 from kolmocli.spec import limits, loads
+from kolmocli.system import roots
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "model-format.md").read_text(encoding="utf-8")
 
@@ -18,3 +21,17 @@ def test_each_limit_is_stated(name):
     value = getattr(limits, name)
     stated = f"{value // 2**20} MiB" if name == "FILE_BYTES" else f"{value:,}"
     assert f"| {stated} |" in MANUAL.partition("## Limits")[2]
+
+
+@pytest.mark.parametrize(
+    ("row", "value"),
+    [
+        ("Output times", times.MAX_POINTS),
+        ("Numbers in the moments", times.MAX_NUMBERS),
+        ("Switching times", roots.MOST_SWITCHES),
+        ("Segments of the mesh", mesh.MOST_SEGMENTS),
+        ("Periods of a transient", transient.MOST_PERIODS),
+    ],
+)
+def test_each_limit_of_solving_is_stated(row, value):
+    assert re.search(rf"^\| {row}[^|]*\| {value:,} \|$", MANUAL, re.MULTILINE)

@@ -18,14 +18,8 @@ from kolmocli.output.text import printable
 from kolmocli.spec.model import Model
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#CC79A7",
-    "#56B4E9",
-)
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
+BLUE, VERMILION, GREEN = COLOURS[:3]
 GREY = "#555555"
 BANDS = ((0.95, 0.16), (0.5, 0.3))  # the share of the law inside each band, and its opacity
 
