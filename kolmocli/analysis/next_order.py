@@ -13,13 +13,10 @@ from functools import cache
 import numpy as np
 
 from kolmocli.arrays import Floats
-from kolmocli.canonical.doubling import solve_by_doubling
-from kolmocli.periodic.joins import carry_covariances, push
-from kolmocli.periodic.lyapunov import Segments
-from kolmocli.periodic.response import periodic_response
+from kolmocli.periodic.accuracy import Resolved
+from kolmocli.periodic.response import periodic_response, periodic_variances
 from kolmocli.periodic.solution import Solution
-from kolmocli.periodic.stages import Stages
-from kolmocli.system import Clock
+from kolmocli.system import Clock, System
 
 _DIRECTIONS = 24
 _FEW_DIRECTIONS = 8  # for the costly parts of a large model
@@ -32,15 +29,33 @@ def variance_changes(solution: Solution, deviations: Floats) -> tuple[Floats, Fl
     The first is that from averaging the restoring force and the noise over the law. The second is
     the variance that the drift's curvature would add if fluctuations lasted for ever.
     """
-    system, path = solution.system, solution.resolved.path
-    size, mesh = system.size, path.mesh
-    covariance = solution.resolved.spread.curve.values[:, 1:].reshape(-1, size, size)
-    centre = (path.nodes + solution.correction.values[:, 1:]).reshape(-1, size)
+    system, resolved = solution.system, solution.resolved
+    source, forcing = left_out(system, resolved, solution.correction.values[:, 1:], deviations)
+    if not (np.isfinite(source).all() and np.isfinite(forcing).all()):
+        return np.full(deviations.shape, np.inf), np.zeros(deviations.shape)
+    averaged = periodic_variances(resolved.path, source, deviations.max(axis=1))
+    shifts = periodic_response(resolved.path, forcing, 1e-3)[:, 1:] / deviations[..., None]
+    weight = _outer_weight(system.size)
+    added = weight * (shifts**2).mean(axis=3) - (weight * shifts.mean(axis=3)) ** 2
+    return averaged / deviations**2, added
+
+
+def left_out(
+    system: System, resolved: Resolved, shift: Floats, deviations: Floats
+) -> tuple[Floats, Floats]:
+    """What the model does beyond its linearisation at the nodes, times the segments' widths.
+
+    That is a source of covariance (K, s, n, n), and a drift (K, s, n, points) at each point.
+    """
+    path, size = resolved.path, system.size
+    mesh = path.mesh
+    covariance = resolved.spread.curve.values[:, 1:].reshape(-1, size, size)
+    centre = (path.nodes + shift).reshape(-1, size)
     units = deviations.reshape(-1, size)
     values, vectors = np.linalg.eigh(covariance / units[:, :, None] / units[:, None])
     root = (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.swapaxes(1, 2)
     offsets = _directions(size) @ root * units[:, None]  # (nodes, directions, n)
-    weight = size / (size + 2)  # the rest is the centre's
+    weight = _outer_weight(size)
     few = offsets.shape[1] if size <= _DIRECTIONS else _FEW_DIRECTIONS
 
     widths = mesh.widths.repeat(path.nodes.shape[1])[:, None, None]
@@ -58,17 +73,13 @@ def variance_changes(solution: Solution, deviations: Floats) -> tuple[Floats, Fl
         noise = (1 - weight) * _square(middle) + weight * (_square(above) + _square(below)) / 2
         noise -= _square(system.noise(clock, path.nodes.reshape(-1, size)[k])[:, None])
         source[k] = pull + pull.swapaxes(1, 2) + system.epsilon * noise
-    if not (np.isfinite(source).all() and np.isfinite(bends).all()):
-        return np.full(deviations.shape, np.inf), np.zeros(deviations.shape)
-
-    scale = deviations.max(axis=1)
-    averaged = _periodic_variances(
-        solution, (source * widths).reshape(path.sensitivity.shape), scale
-    )
     forcing = (bends * widths).swapaxes(1, 2).reshape(*deviations.shape, few)
-    shifts = periodic_response(path, forcing, 1e-3)[:, 1:] / deviations[..., None]
-    added = weight * (shifts**2).mean(axis=3) - (weight * shifts.mean(axis=3)) ** 2
-    return averaged / deviations**2, added
+    return (source * widths).reshape(path.sensitivity.shape), forcing
+
+
+def _outer_weight(size: int) -> float:
+    """The weight of all points but the centre."""
+    return size / (size + 2)
 
 
 @cache
@@ -97,15 +108,3 @@ def _square(noise: Floats) -> Floats:
     """B Bᵀ, averaged over the points. The root of a negative rate is no noise."""
     noise = np.where(np.isnan(noise), 0.0, noise)
     return (noise @ noise.swapaxes(2, 3)).mean(axis=1)  # type: ignore[no-any-return]
-
-
-def _periodic_variances(solution: Solution, source: Floats, scale: Floats) -> Floats:
-    """The diagonal of the periodic solution of `S' = C S + S Cᵀ + source`."""
-    path = solution.resolved.path
-    values = np.zeros((len(source), source.shape[1] + 1, *source.shape[2:]))
-    Segments(Stages(path.linearisation[1], scale, path.rates), source).run(values, 1e-3)
-    totals = carry_covariances(path.transitions, values[:, -1])
-    start = solve_by_doubling(path.cumulative[-1], totals[-1])
-    starts = totals[:-1] + push(path.cumulative[:-1], start)
-    carried = (path.sensitivity @ starts[:, None] * path.sensitivity).sum(axis=3)
-    return values[:, 1:].diagonal(0, 2, 3) + carried  # type: ignore[no-any-return]

@@ -1,13 +1,17 @@
 """Instant warnings that the noise is not small. docs/validation.md has their calibration."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from kolmocli.arrays import Floats
+from kolmocli.analysis.next_order import variance_changes
+from kolmocli.arrays import Bools, Floats
 from kolmocli.errors import Notice
+from kolmocli.periodic.accuracy import Resolved
+from kolmocli.periodic.moments import Moments
 from kolmocli.periodic.solution import Solution
+from kolmocli.system import System
 
 SHIFT_LIMIT = 0.2
 VARIANCE_LIMIT = 0.08
@@ -17,9 +21,8 @@ _PHASES = 6
 _ROUNDING = 1e-10  # a deviation below this share of its state is lost in the differences
 
 
-@dataclass(frozen=True, eq=False)
-class Indicators:
-    """For each independent state, the worst over the period."""
+class Indicators(NamedTuple):
+    """For each independent state, the worst over time."""
 
     shift: Floats  # the mean's second-order shift, in standard deviations
     variance: Floats  # a rough size of the variance's relative error
@@ -27,29 +30,39 @@ class Indicators:
 
 def noise_notices(solution: Solution) -> tuple[Notice, ...]:
     """`large_noise` and `negative_mass`, where they apply."""
-    found = (_large_noise(solution), _negative_mass(solution))
-    return tuple(notice for notice in found if notice is not None)
+    system = solution.system
+    found = large_noise(indicators(solution), system.names, "kolmo validate")
+    if len(system.model.log_states) == len(system.model.states):
+        return found
+    moments = solution.moments(solution.covariance.times, variances_only=True)
+    return found + negative_mass(system, moments)
 
 
 @np.errstate(all="ignore")
 def indicators(solution: Solution) -> Indicators:
     """The shift alone would miss symmetric nonlinearity, and noise that grows with the state."""
-    from kolmocli.analysis.next_order import variance_changes
-
-    system, resolved = solution.system, solution.resolved
-    sizes = np.maximum(resolved.path.sizes[:, None], system.logs)
-    deviations = np.maximum(resolved.spread.deviations[:, 1:], _ROUNDING * sizes + 1e-150)
-    shift = np.abs(solution.correction.values[:, 1:])
+    logs = solution.system.logs
+    deviations = usable_deviations(solution.resolved, logs)[:, 1:]
     averaged, added = variance_changes(solution, deviations)
     change = np.abs(averaged) + _resonance(solution) * added
+    return worst_of(solution.correction.values[:, 1:], change, deviations, logs)
+
+
+def usable_deviations(resolved: Resolved, logs: Bools) -> Floats:
+    """Standard deviations (K, s+1, n), no smaller than differences of the states can resolve."""
+    sizes = np.maximum(resolved.path.sizes[:, None], logs)
+    return np.maximum(resolved.spread.deviations, _ROUNDING * sizes + 1e-150)
+
+
+def worst_of(shift: Floats, change: Floats, deviations: Floats, logs: Bools) -> Indicators:
+    """From the mean's shift and the variance's relative change (..., n), in working coordinates."""
+    shift = np.abs(shift)
     # Var X = exp(2μ + v)(exp v − 1) magnifies errors in v, and feels the shift of μ and the skew.
     spread = deviations**2
     magnified = change * spread * (1 - 1 / np.expm1(-spread)) + 4 * shift
-    change = np.where(system.logs, magnified, change)
-    worst = [
-        np.where(np.isnan(x), np.inf, x).max(axis=(0, 1)) for x in (shift / deviations, change)
-    ]
-    return Indicators(*worst)
+    change = np.where(logs, magnified, change)
+    both = np.reshape((shift / deviations, change), (2, -1, len(logs)))
+    return Indicators(*np.where(np.isnan(both), np.inf, both).max(axis=1))
 
 
 def _resonance(solution: Solution) -> float:
@@ -66,8 +79,8 @@ def _resonance(solution: Solution) -> float:
     return 1 + min(turning / -solution.max_exponent / 15, 3.0) if turning else 1.0
 
 
-def _large_noise(solution: Solution) -> Notice | None:
-    found, names = indicators(solution), solution.system.names
+def large_noise(found: Indicators, names: tuple[str, ...], command: str) -> tuple[Notice, ...]:
+    """The warning, if an indicator is past its limit. `command` would settle the question."""
     shift, change = float(found.shift.max()), float(found.variance.max())
     if shift > SHIFT_LIMIT:
         size = f"{shift:.2g} standard deviations" if shift < 10 else "many standard deviations"
@@ -76,20 +89,17 @@ def _large_noise(solution: Solution) -> Notice | None:
         size = f"some {100 * change:.0f} %" if change < 1 else "as much as its size"
         effect = f"may change the variance of {names[found.variance.argmax()]} by {size}"
     else:
-        return None
-    return Notice(
-        "large_noise",
+        return ()
+    message = (
         f"The noise is not small: what the approximation leaves out {effect}. "
-        "Check it with 'kolmo validate'.",
+        f"Check it with '{command}'."
     )
+    return (Notice("large_noise", message),)
 
 
-def _negative_mass(solution: Solution) -> Notice | None:
-    system = solution.system
+def negative_mass(system: System, moments: Moments) -> tuple[Notice, ...]:
+    """The warning, if at one of these times a state is likely to be negative though it cannot."""
     model = system.model
-    if len(model.log_states) == len(model.states):
-        return None
-    moments = solution.moments(solution.covariance.times, variances_only=True)
     deviation = np.sqrt(moments.variance)
     distance = np.full(deviation.shape, np.inf)
     np.divide(moments.mean, deviation, out=distance, where=deviation > 0)
@@ -98,15 +108,15 @@ def _negative_mass(solution: Solution) -> Notice | None:
     if masses.max() > NEGATIVE_LIMIT:  # only then is the symbolic analysis worth its time
         masses *= system.nonnegative
     if not masses.max() > NEGATIVE_LIMIT:
-        return None
+        return ()
     name = model.states[masses.argmax()]
     remedy = (
         "Try the log-normal approximation: --method plna."
         if (moments.mean > 0).all()
         else f"Try PLNA for that state: 'method: mixed' with {name} in 'log_states'."
     )
-    return Notice(
-        "negative_mass",
+    message = (
         f"The normal law puts up to {100 * masses.max():.2g} % of the probability of {name} below "
-        f"zero, where it cannot be. {remedy}",
+        f"zero, where it cannot be. {remedy}"
     )
+    return (Notice("negative_mass", message),)

@@ -1,18 +1,26 @@
 """The mean and covariance on the way from the start values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, Unpack
 
 from numpy.typing import ArrayLike
 
+from kolmocli.analysis import trust
+from kolmocli.analysis.transient_trust import NextOrder
 from kolmocli.api.series import Series
 from kolmocli.api.settings import Settings, configured
 from kolmocli.api.times import check_size, output_times
 from kolmocli.errors import InputError, Notice
 from kolmocli.periodic import transient as engine
+from kolmocli.periodic.accuracy import Resolved
+from kolmocli.periodic.solve import solve
 from kolmocli.spec.model import Model
+from kolmocli.system import build
 
 About = Literal["trajectory", "orbit"]
+
+_TICKS = 1000  # of the progress from t = 0 to the last time
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,7 @@ def transient(
     about: About = "trajectory",
     rtol: float = 1e-8,
     variances_only: bool = False,
+    progress: Callable[[int, int], None] | None = None,
     **settings: Unpack[Settings],
 ) -> Transient:
     """The law at `points` times from 0 to `until` (101 by default), or at `times` from 0 on.
@@ -48,6 +57,25 @@ def transient(
         points, times = None, [until]  # the start values are known: one point means the end
     t = output_times(until or 0.0, points, times)
     check_size(model, len(t), variances_only)
-    found = engine.transient(model, t, about=about, rtol=rtol, variances_only=variances_only)
-    warnings = tuple(dict.fromkeys((*model.notices, *found.notices)))
+    next_order = NextOrder(build(model), t) if about == "trajectory" else None
+    end = float(t.max())
+
+    def watch(stretch: Resolved) -> None:
+        if next_order is not None:
+            next_order.follow(stretch)
+        if progress is not None:
+            progress(round(_TICKS * stretch.path.mesh.edges[-1] / end), _TICKS)
+
+    found = engine.transient(
+        model, t, about=about, rtol=rtol, variances_only=variances_only, watch=watch
+    )
+    if next_order is not None:
+        cautions = trust.large_noise(
+            next_order.worst, found.system.names, "kolmo simulate --moments"
+        )
+    else:
+        orbit = solve(model, rtol=rtol, solver="doubling")
+        cautions = trust.large_noise(trust.indicators(orbit), orbit.system.names, "kolmo validate")
+    cautions += trust.negative_mass(found.system, found.moments)
+    warnings = tuple(dict.fromkeys((*model.notices, *found.notices, *cautions)))
     return Transient(model, found.moments, found.error_estimate, about, warnings)

@@ -1,7 +1,7 @@
 """`kolmo transient`."""
 
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -61,7 +61,10 @@ def command(
     """
     model = read_model(source, settings)
     delivery.guard(model.files, plot)
-    solve = partial(transient, model, about=about, rtol=rtol)
+
+    def solve(**options: Any) -> Transient:
+        with delivery.progress("Solving") as report:
+            return transient(model, about=about, rtol=rtol, progress=report, **options)
 
     def finely(end: float) -> Transient:
         """For drawing: the output times may be few, or all fall in one season."""
