@@ -5,15 +5,16 @@ import pickle
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
 from typing import Any
 
-from kolmocli.batch.outcome import WINDOW_PER_WORKER, attempt, unwrap
+from kolmocli.batch.outcome import WINDOW_PER_WORKER, Parcel, Work, attempt, unwrap
 from kolmocli.errors import AccuracyError, InputError
+from kolmocli.extras import require
 from kolmocli.version import __version__
 
 CONNECT_SECONDS = 3.0
@@ -31,12 +32,9 @@ class Cluster:
     """A connection to a scheduler that has at least one worker."""
 
     def __init__(self, address: str) -> None:
-        try:
-            import distributed
-        except ImportError:
-            raise InputError(
-                "--scheduler needs Dask. Install it with: pip install 'kolmocli[cluster]'"
-            ) from None
+        require("cluster")
+        import distributed
+
         if not address.strip():  # Dask would quietly start a cluster of its own
             raise InputError("--scheduler is empty. Give an address such as tcp://HOST:8786.")
         self._address = address
@@ -76,7 +74,7 @@ class Cluster:
             log.setLevel(level)
 
     def run(
-        self, function: Callable[[Any], Any], tasks: Iterable[Any], on_lost: Callable[[Any], Any]
+        self, function: Work, tasks: Iterable[Any], on_lost: Work
     ) -> Generator[Any, None, None]:
         packed = pickle.dumps(function, pickle.HIGHEST_PROTOCOL)
         fresh = iter(tasks)
@@ -92,7 +90,10 @@ class Cluster:
                     return
                 outcome = self._wait_for(window[0][1])
                 task, _ = window.popleft()
-                yield on_lost(task) if outcome is None else unwrap(outcome)
+                if outcome is None:
+                    yield from on_lost(task)
+                for parcel in outcome or ():
+                    yield from unwrap(parcel)
         finally:
             for _, future in window:
                 future.release()
@@ -102,14 +103,14 @@ class Cluster:
             raise self._lost("The connection was lost")
         return self._client.submit(_run, __version__, function, pickle.dumps(task), pure=False)
 
-    def _wait_for(self, future: Any) -> bytes | None:
+    def _wait_for(self, future: Any) -> list[Parcel] | None:
         """The outcome, or None if the scheduler gave the task up for killing its workers."""
         from distributed import KilledWorker
 
         staffed = time.monotonic()
         while True:
             try:
-                return bytes(future.result(timeout=_POLL_SECONDS))
+                return list(future.result(timeout=_POLL_SECONDS))
             except KilledWorker:
                 return None
             except TimeoutError:
@@ -142,11 +143,11 @@ class Cluster:
         )
 
 
-def _run(version: str, function: bytes, task: bytes) -> bytes:
+def _run(version: str, function: bytes, task: bytes) -> list[Parcel]:
     if version != __version__:
         raise RuntimeError(f"a worker has kolmocli {__version__}")
     with _ONE_AT_A_TIME:
-        return attempt(_unpack(function), pickle.loads(task))
+        return list(attempt(_unpack(function), pickle.loads(task)))
 
 
 @lru_cache(maxsize=4)

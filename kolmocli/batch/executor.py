@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from typing import NoReturn, Protocol, TypeVar
 
 from kolmocli.errors import AccuracyError, InputError
@@ -18,9 +19,9 @@ class Backend(Protocol):
 
     def run(
         self,
-        function: Callable[[Task], Result],
+        function: Callable[[Task], Iterable[Result]],
         tasks: Iterable[Task],
-        on_lost: Callable[[Task], Result],
+        on_lost: Callable[[Task], Iterable[Result]],
     ) -> Generator[Result, None, None]: ...
 
 
@@ -46,10 +47,26 @@ class Executor:
         A task whose worker dies is run again; if it keeps killing workers, its result is
         `on_lost(task)`, or without that the run ends with the cause `worker_lost`.
         """
+        return self._run(partial(_single, function), tasks, partial(_single, on_lost or _give_up))
+
+    def stream(
+        self, function: Callable[[Task], Iterable[Result]], tasks: Iterable[Task]
+    ) -> Generator[Result, None, None]:
+        """Like `map`, for tasks with many results. A local worker's arrive as they are made.
+
+        A task that is run again must repeat its results, and those already given are skipped.
+        """
+        return self._run(function, tasks, _give_up)
+
+    def _run(
+        self,
+        function: Callable[[Task], Iterable[Result]],
+        tasks: Iterable[Task],
+        on_lost: Callable[[Task], Iterable[Result]],
+    ) -> Generator[Result, None, None]:
         if self._backend is None:
-            return map(function, tasks)
-        results = self._backend.run(function, tasks, on_lost or _give_up)
-        return self._cleanup.enter_context(closing(results))
+            return (result for task in tasks for result in function(task))
+        return self._cleanup.enter_context(closing(self._backend.run(function, tasks, on_lost)))
 
 
 @contextmanager
@@ -79,6 +96,10 @@ def available_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+def _single(function: Callable[[Task], Result], task: Task) -> tuple[Result]:
+    return (function(task),)
 
 
 def _give_up(task: object) -> NoReturn:

@@ -12,13 +12,13 @@ import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from multiprocessing.connection import Connection, wait
 from typing import Any
 
-from kolmocli.batch.outcome import WINDOW_PER_WORKER, attempt, unwrap
+from kolmocli.batch.outcome import WINDOW_PER_WORKER, Parcel, Work, attempt, unwrap
 
 ATTEMPTS = 3
 _PARENT_CHECK_SECONDS = 0.2
@@ -37,11 +37,28 @@ def can_have_children() -> bool:
 class _Job:
     task: Any
     deaths: int = 0
-    outcome: bytes | None = None
+    parcels: deque[Parcel] = field(default_factory=deque)
+    finished: bool = False
+    given: int = 0  # results that were passed on
+    repeats: int = 0  # of those, by a new attempt
 
     @property
-    def settled(self) -> bool:
-        return self.outcome is not None or self.deaths >= ATTEMPTS
+    def lost(self) -> bool:
+        return self.deaths >= ATTEMPTS
+
+    def results(self) -> Iterator[Any]:
+        """Those that have arrived and are new."""
+        while self.parcels:
+            for result in unwrap(self.parcels.popleft()):
+                if self.repeats:
+                    self.repeats -= 1
+                else:
+                    self.given += 1
+                    yield result
+
+    def restart(self) -> None:
+        self.deaths, self.repeats = self.deaths + 1, self.given
+        self.parcels.clear()
 
 
 class Pool:
@@ -51,7 +68,7 @@ class Pool:
         self.workers = workers
 
     def run(
-        self, function: Callable[[Any], Any], tasks: Iterable[Any], on_lost: Callable[[Any], Any]
+        self, function: Work, tasks: Iterable[Any], on_lost: Work
     ) -> Generator[Any, None, None]:
         crew = _Crew(function, self.workers)
         fresh = map(_Job, tasks)
@@ -71,9 +88,12 @@ class Pool:
                         break
                 if not window:
                     return
-                if window[0].settled:
-                    job = window.popleft()
-                    yield on_lost(job.task) if job.outcome is None else unwrap(job.outcome)
+                job = window[0]
+                yield from job.results()
+                if job.lost:
+                    yield from on_lost(job.task)
+                if job.finished or job.lost:
+                    window.popleft()
                     retries.extend(crew.collect(timeout=0))
                 else:
                     retries.extend(crew.collect(timeout=None))
@@ -84,7 +104,7 @@ class Pool:
 class _Crew:
     """The workers of one function, each with at most one job."""
 
-    def __init__(self, function: Callable[[Any], Any], size: int) -> None:
+    def __init__(self, function: Work, size: int) -> None:
         self._function = function
         self._size = size
         self._processes: dict[Connection, Any] = {}
@@ -101,18 +121,23 @@ class _Crew:
             pipe.send(job.task)
 
     def collect(self, timeout: float | None) -> list[_Job]:
-        """Take in finished jobs. Returns those that lost their worker and deserve another."""
+        """Take in results. Returns the jobs that lost their worker and deserve another."""
         orphans = []
         ready = wait(list(self._busy), timeout)
         for pipe in [pipe for pipe in self._busy if pipe in ready]:
-            job = self._busy.pop(pipe)
+            job = self._busy[pipe]
             try:
-                job.outcome = pipe.recv_bytes()
+                while not job.finished and pipe.poll():
+                    job.parcels.append(pipe.recv())
+                    job.finished = job.parcels[-1].last
             except (EOFError, OSError):
                 self._stop(pipe)
-                job.deaths += 1
-                if not job.settled:
+                del self._busy[pipe]
+                job.restart()
+                if not job.lost:
                     orphans.append(job)
+            if job.finished:
+                del self._busy[pipe]
         return orphans
 
     def dismiss(self) -> None:
@@ -140,14 +165,15 @@ class _Crew:
         pipe.close()
 
 
-def _serve(function: Callable[[Any], Any], pipe: Connection, parent: int) -> None:
+def _serve(function: Work, pipe: Connection, parent: int) -> None:
     # Ctrl-C reaches the whole process group; the parent alone decides what it means.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     with suppress(EOFError, ConnectionError):
         while True:
-            pipe.send_bytes(attempt(function, pipe.recv()))
+            for parcel in attempt(function, pipe.recv()):
+                pipe.send(parcel)
     os._exit(0)  # without flushing buffers that were inherited from the parent
 
 

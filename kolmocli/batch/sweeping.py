@@ -5,6 +5,7 @@ those seeds. A chain counts only if its guess equals the true seed; otherwise it
 """
 
 from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from functools import partial
 
 from kolmocli.batch.chains import Trail
@@ -61,18 +62,18 @@ def _in_turn(plan: Plan, first: int, trail: Trail[Row]) -> Iterator[Row]:
 def _side_by_side(plan: Plan, first: int, trail: Trail[Row], executor: Executor) -> Iterator[Row]:
     while first < plan.grid.size:
         tasks = _scout(plan, first, seed_of(trail.before(first)), list(trail.entries))
-        results = executor.map(partial(_run_chain, plan), tasks)
-        for seed, rows in results:
-            if seed != seed_of(trail.before(first)):
-                break
-            yield from rows
-            first += len(rows)
-        if isinstance(results, Generator):
-            results.close()
+        with closing(executor.stream(partial(_run_chain, plan), tasks)) as results:
+            for seed, row in results:
+                opens_chain = plan.chains.around(first).start == first
+                if opens_chain and seed != seed_of(trail.before(first)):
+                    break
+                yield row
+                first += 1
 
 
-def _run_chain(plan: Plan, task: Task) -> tuple[Seed | None, list[Row]]:
-    return task[1], list(walk(plan, *task))
+def _run_chain(plan: Plan, task: Task) -> Iterator[tuple[Seed | None, Row]]:
+    chain, seed = task
+    return ((seed, row) for row in walk(plan, chain, seed))
 
 
 def _scout(plan: Plan, first: int, seed: Seed | None, past: list[Row | None]) -> Iterator[Task]:

@@ -1,5 +1,6 @@
 """The CSV file of a sweep, which grows row by row and can be taken up again after a crash."""
 
+import codecs
 import errno
 import os
 import stat
@@ -26,10 +27,14 @@ def draft_of(path: Path) -> Path:
 
 
 class SweepFile:
-    """An open file with a whole header, and `kept` whole rows from an earlier run."""
+    """An open file with a whole header, and `kept` whole rows from an earlier run.
+
+    An editor or a copy to Windows may have given it CRLF and a byte-order mark, which it keeps.
+    """
 
     def __init__(self, stream: BinaryIO, name: Path, lines: SweepLines, resume: bool) -> None:
         self._stream, self._name, self._lines = stream, name, lines
+        self._newline = b"\n"
         self.kept, end = self._survey() if resume else (0, 0)
         with _reported(name):
             stream.seek(end)
@@ -41,9 +46,10 @@ class SweepFile:
 
     def known(self) -> Iterator[Row]:
         """The kept rows. Read them all before appending."""
-        self._stream.seek(len(self._lines.header))
+        self._stream.seek(0)
+        self._stream.readline()
         for place in range(self.kept):
-            row = self._lines.row(place, self._stream.readline())
+            row = self._lines.row(place, _plain(self._stream.readline()))
             assert row is not None
             yield row
         self._stream.seek(0, os.SEEK_END)
@@ -52,7 +58,7 @@ class SweepFile:
         if row.place < self.kept:
             return
         with _reported(self._name):
-            self._stream.write(self._lines.line(row))
+            self._stream.write(self._lines.line(row)[:-1] + self._newline)
             self._stream.flush()
             if time.monotonic() > self._synced + _SYNC_SECONDS:
                 os.fsync(self._stream.fileno())
@@ -62,18 +68,19 @@ class SweepFile:
         """The number of sound rows and where they end. Only a torn last line may follow them."""
         stream, header = self._stream, self._lines.header
         stream.seek(0)
-        first = stream.readline(len(header))
-        if first != header:
+        first = stream.readline(len(header) + 4).removeprefix(codecs.BOM_UTF8)
+        if _plain(first) != header:
             rest = stream.read(1 << 20)
-            if header.startswith((first + rest).rstrip(b"\0")):
+            if header.startswith((first + rest).rstrip(b"\0\r")):
                 return 0, 0
             raise self._refusal(first + rest, 1)
-        count, end = 0, len(header)
-        while (line := stream.readline()) and self._lines.row(count, line) is not None:
+        self._newline = first[len(header) - 1 :]
+        count, end = 0, stream.tell()
+        while (line := stream.readline()) and self._lines.row(count, _plain(line)) is not None:
             count, end = count + 1, end + len(line)
         rest = stream.read(1 << 20)
         whole = FINGERPRINT.search(line)
-        torn = not whole or self._lines.row(count, line.rstrip(b"\0") + b"\n") is not None
+        torn = not whole or self._lines.row(count, line.rstrip(b"\0\r") + b"\n") is not None
         if not torn or rest.strip(b"\0\r\n"):
             raise self._refusal(line + rest, count + 2)
         return count, end
@@ -95,6 +102,10 @@ class SweepFile:
                 "a program such as a spreadsheet, which drops digits"
             )
         return InputError(f"{self._name}: cannot resume: {problem}. {_AFRESH}", "cannot_resume")
+
+
+def _plain(line: bytes) -> bytes:
+    return line.replace(b"\r\n", b"\n")
 
 
 @contextmanager

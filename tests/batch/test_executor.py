@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -59,6 +60,29 @@ def test_a_task_that_kills_every_worker_is_given_up():
         with pytest.raises(AccuracyError) as caught:
             list(executor.map(die_on_three, range(6)))
     assert caught.value.cause == "worker_lost"
+
+
+def count_with_a_pause(gate):
+    """Stops after two results, until the file `gate` exists."""
+    for number in range(4):
+        if number == 2:
+            wait_until(gate.exists)
+        time.sleep(0.11 * (number == 1))
+        yield number, os.getpid()
+
+
+@linux
+@pytest.mark.parametrize("killed", [False, True])
+def test_results_arrive_before_their_task_ends_and_never_twice(tmp_path, killed):
+    gate, numbers = tmp_path / "gate", []
+    with open_executor(2) as executor:
+        for number, worker in executor.stream(count_with_a_pause, [gate, gate]):
+            numbers.append(number)
+            if len(numbers) == 2:
+                if killed:
+                    os.kill(worker, signal.SIGKILL)
+                gate.touch()
+    assert numbers == [0, 1, 2, 3] * 2
 
 
 UNGUARDED_SCRIPT = """

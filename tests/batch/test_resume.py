@@ -104,6 +104,16 @@ def test_what_follows_a_torn_line_is_dropped(model, short, out, tail):
     assert out.read_bytes() == short
 
 
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"], ids=["plain", "marked"])
+def test_a_file_with_windows_line_ends_is_completed_in_kind(model, short, out, mark):
+    whole = mark + short.replace(b"\n", b"\r\n")
+    ends = [k + 1 for k, byte in enumerate(whole) if byte == 10]
+    for cut in (ends[0], ends[3] - 1, ends[5] + 30, ends[-1]):
+        out.write_bytes(whole[:cut])
+        assert resume(model, out, *SHORT).code == 0
+        assert out.read_bytes() == whole, cut
+
+
 def test_resuming_nothing_starts_the_file(model, short, out):
     assert resume(model, out, *SHORT).code == 0
     assert out.read_bytes() == short
@@ -134,7 +144,6 @@ def test_the_file_of_another_sweep_is_refused(model, short, out, arguments):
 @pytest.mark.parametrize(
     ("change", "hint"),
     [
-        (lambda text: text.replace(b"\n", b"\r\n"), "saved again"),
         (lambda text: text.decode().encode("utf-16"), "saved again"),
         (lambda text: text.replace(b",ok,-", b",ok,-1", 1), "line 2 "),
         (lambda text: b"\n".join(text.split(b"\n")[::2]), "line 2 "),
