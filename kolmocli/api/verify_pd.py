@@ -36,7 +36,7 @@ def verify_pd(
     way. If that fails the `basis` stays numerical, and the warning `not_proved` says why.
     """
     solution = solve(configured(model, settings), rtol=rtol)
-    certificate = certify(solution, explain=explain)
+    certificate = certify(solution, explain=explain, thorough=True)
     if not prove:
         return certificate
     from kolmocli.certify.proof.certificates import with_proof

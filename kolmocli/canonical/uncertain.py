@@ -19,9 +19,11 @@ class Uncertain:
     middle: Floats
     radius: Floats
 
+    def entries(self) -> list[arb]:
+        return list(map(arb, self.middle.ravel().tolist(), self.radius.ravel().tolist()))
+
     def balls(self) -> arb_mat:
-        entries = list(map(arb, self.middle.ravel().tolist(), self.radius.ravel().tolist()))
-        return arb_mat(self.middle.shape[0], self.middle.shape[1], entries)
+        return arb_mat(self.middle.shape[0], self.middle.shape[1], self.entries())
 
     def block(self, states: Sequence[int]) -> "Uncertain":
         """The rows and columns of these states."""

@@ -24,18 +24,20 @@ from kolmocli.certify.certificate import (
     subject_of,
     verdict_for,
 )
+from kolmocli.certify.closer import closer
 from kolmocli.certify.coefficients import Coefficients
 from kolmocli.certify.document import digest, from_document, numbers
-from kolmocli.certify.enclosure import CHECK_SAFETY, SEARCH_SAFETY, TIGHT_RTOL, Enclosure
-from kolmocli.certify.identities import broken, fits
+from kolmocli.certify.enclosure import CHECK_SAFETY, SEARCH_SAFETY, Enclosure
+from kolmocli.certify.identities import broken, fits, refuted
+from kolmocli.certify.polish import MOST_DIGITS, PolishedOrbit
 from kolmocli.certify.structure import confirms
 from kolmocli.certify.taylor import MOST_BITS, taylor_rank
 from kolmocli.certify.witness import part
-from kolmocli.errors import AccuracyError
 from kolmocli.periodic.solution import Solution
 from kolmocli.periodic.solve import solve
 from kolmocli.periodic.tolerance import LOOSEST, TIGHTEST
 from kolmocli.spec.model import Model
+from kolmocli.spec.tokens import folded
 
 _DECIMAL = re.compile(r"[0-9]{1,60}(\.[0-9]{0,60})?([eE][-+]?[0-9]{1,9})?")
 _CRITERIA = {
@@ -65,6 +67,8 @@ def check(
         certificate = from_document(document)
         _check_subject(model, certificate)
         _check_basis(model, certificate, progress)
+        if not nullspace.are_sentences_for(certificate):
+            raise Rejected("its null combinations do not put its null vectors into words")
         # Last, so that a false claim is refused for being false.
         if document.get("digest") != digest(document):
             raise Rejected("it was edited after it was written: its digest does not match")
@@ -78,15 +82,16 @@ def _check_subject(model: Model, certificate: Certificate) -> None:
     pairs = [(name, ours[name], theirs[name]) for name in ours if name != "model"]
     for group, label in (("parameters", "{}"), ("start", "the start value of {}")):
         stated = theirs["model"].get(group)
+        given = {folded(k): v for k, v in stated.items()} if isinstance(stated, dict) else {}
         for name, value in ours["model"][group].items():
-            other = stated.get(name) if isinstance(stated, dict) else None
-            pairs.append((label.format(name), value, other))
-    if ours["model"]["hash"] == theirs["model"].get("hash"):
-        return  # the other fields are rounded from it, and the digest guards them
+            pairs.append((label.format(name), value, given.pop(folded(name), None)))
+        pairs += [(label.format(name), None, other) for name, other in given.items()]
+    # Also under an equal hash, since a reader takes the settings from these fields.
     for name, value, other in pairs:
         if value != other:
             raise Rejected(f"it is for another model: {name} is {other} there, and {value} here")
-    raise Rejected("it is for another model: the equations or settings differ")
+    if ours["model"]["hash"] != theirs["model"].get("hash"):
+        raise Rejected("it is for another model: the equations or settings differ")
 
 
 def _check_basis(
@@ -105,15 +110,14 @@ def _check_basis(
 def _check_numerical(model: Model, certificate: Certificate) -> None:
     if not TIGHTEST <= certificate.rtol <= LOOSEST:
         raise Rejected("its rtol is not one that the solver takes")
+    solution = solve(model, rtol=certificate.rtol)
     try:
-        _check_claims(solve(model, rtol=certificate.rtol), certificate)
-    except Rejected as rejection:
-        # The run that wrote it may by chance have been more accurate than this one.
-        try:
-            closer = solve(model, rtol=min(max(certificate.rtol / 10, TIGHTEST), TIGHT_RTOL))
-        except AccuracyError:
-            raise rejection from None
-        _check_claims(closer, certificate)
+        _check_claims(solution, certificate)
+    except Rejected:
+        # The run that wrote it may have needed a closer solution, or by chance have had one.
+        if (better := closer(solution)) is None:
+            raise
+        _check_claims(better, certificate)
 
 
 def _check_claims(solution: Solution, certificate: Certificate) -> None:
@@ -126,7 +130,11 @@ def _check_claims(solution: Solution, certificate: Certificate) -> None:
         rows = np.zeros((0, system.size)) if ceiling is None else _ceiling(wide, ceiling)
         high, laws = system.size - len(rows), tuple(law.text for law in system.laws)
         stated = certificate.rank_bounds
-        if len(stated) != 2 or stated[1] != high or stated[0] not in range(min(low, high) + 1):
+        if (
+            list(map(type, stated)) != [int, int]
+            or stated[1] != high
+            or stated[0] not in range(min(low, high) + 1)
+        ):
             raise Rejected(
                 f"its witness puts the rank between {low} and {high}, not at {list(stated)}"
             )
@@ -138,15 +146,28 @@ def _check_claims(solution: Solution, certificate: Certificate) -> None:
             "reduced_verdict": verdict_for(low, high, system.size) if laws else None,
             "conservation_laws": laws,
             "coordinates": coordinates,
+            "kept": tuple(coordinates[i] for i in system.kept),
         }.items():
             if (claimed := getattr(certificate, name)) != shown:
                 raise Rejected(f"its {name} is {claimed}, but its witness shows {shown}")
         _check_criterion(certificate, floor, ceiling)
         _check_bound(certificate, narrow, bound)
-    vectors = nullspace.null_vectors(solution, rows, always=True)[0]
-    if vectors.shape != certificate.null_vectors.shape or not np.allclose(
-        certificate.null_vectors, vectors, rtol=max(1e-6, 100 * certificate.rtol), atol=0
-    ):
+    _check_vectors(certificate, wide, rows)
+    if ceiling is not None and ceiling["kind"] == "numerical":
+        sentences = nullspace.null_vectors(solution, rows, always=False)[1]
+        if certificate.null_combinations != sentences:
+            raise Rejected("its null combinations are not those of its witness")
+
+
+def _check_vectors(certificate: Certificate, wide: Enclosure, rows: Floats) -> None:
+    """Only a law's weights on log states depend on the solution, and so carry its error."""
+    system = wide.solution.system
+    vectors = nullspace.null_vectors(wide.solution, rows, always=True)[0]
+    logs = [name in system.model.log_states for name in system.model.states]
+    share = np.full(vectors.shape, 1e-14)
+    share[: len(system.laws), logs] = np.clip(wide.relative, 1e-6, 0.02)
+    stated = certificate.null_vectors
+    if vectors.shape != stated.shape or (np.abs(stated - vectors) > share * np.abs(vectors)).any():
         raise Rejected("its null vectors are not those of its witness")
 
 
@@ -173,7 +194,13 @@ def _floor(narrow: Enclosure, wide: Enclosure, record: Record) -> tuple[int, arb
     time, bits = part(record, "time", float), part(record, "bits", int)
     if not (0 <= time <= system.span and 64 <= bits <= 4 * MOST_BITS):
         raise Rejected("its witness has a time or a precision that is out of range")
-    taylor = taylor_rank(_coefficients(wide, record), time, narrow.orbit_at(time), bits)
+    point, polished = narrow.orbit_at(time).entries(), "digits" in record
+    if polished:
+        if not 16 <= (digits := part(record, "digits", int)) <= MOST_DIGITS:
+            raise Rejected("its witness has a number of digits that is out of range")
+        # One digit more than the search had, as the radii are narrower here throughout.
+        point = PolishedOrbit(wide).at(time, digits + 1) or point
+    taylor = taylor_rank(_coefficients(wide, record), time, point, bits, long=polished)
     return 0 if taylor is None else taylor.rank, None
 
 
@@ -181,6 +208,8 @@ def _ceiling(wide: Enclosure, record: Record) -> Floats:
     """The null vectors that the witness shows."""
     system, kind = wide.solution.system, part(record, "kind", str)
     coefficients = _coefficients(wide, record)
+    for identity in refuted(wide, coefficients.identities):
+        raise Rejected(f"its witness assumes {identity}, which the orbit does not quite obey")
     if kind == "exact":
         exact = witness.exact_rows(system, record)
         if not confirms(coefficients, exact):

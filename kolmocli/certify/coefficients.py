@@ -7,6 +7,7 @@ from functools import cached_property
 
 import symengine
 
+from kolmocli.spec.algebra import replaced
 from kolmocli.spec.symbols import EPSILON, Expr, parameter_symbol, table_symbol
 from kolmocli.system import System
 
@@ -102,4 +103,4 @@ class Coefficients:
 def substituted(expression: Expr, values: Mapping[Expr, Expr]) -> Expr:
     """symengine copies the whole mapping on each call, so hand it only what occurs."""
     used = {s: values[s] for s in expression.free_symbols if s in values} if values else {}
-    return expression.xreplace(used) if used else expression
+    return replaced(expression, used) if used else expression

@@ -23,7 +23,6 @@ from kolmocli.periodic.solution import Solution
 # more than the checker, so that what it finds still checks when the engine's last digits differ.
 CHECK_SAFETY = 10.0
 SEARCH_SAFETY = 40.0
-TIGHT_RTOL = 1e-11  # for a second solve, when the first one's radii are too wide
 
 _ROUNDING = 1e-13
 _UNDERFLOW = 1e-270  # the engine holds values to relative accuracy only above this

@@ -1,23 +1,29 @@
 """Exact facts about an orbit: a state that is extinct, constant, or proportional to another.
 
 The computed orbit only suggests them. They count if the drift keeps them true exactly, since a
-stable orbit that is within its error of an invariant set lies on that set.
+stable orbit that is within its error of an invariant set lies on that set. The exception is
+an orbit that has only just branched off the set, which more digits of the orbit reveal.
 """
 
 from collections.abc import Sequence
 from fractions import Fraction
 
 import numpy as np
+from flint import ctx
 
 from kolmocli.arrays import Floats
 from kolmocli.certify.coefficients import Coefficients, Identity
 from kolmocli.certify.enclosure import Enclosure
 from kolmocli.certify.exact_tables import rational
+from kolmocli.certify.polish import PolishedOrbit
+from kolmocli.certify.series import ball
 from kolmocli.certify.terms import terms_of
+from kolmocli.spec.symbols import parameter_symbol
 from kolmocli.system import System
 
 _LOOSEST_FIT = 1e-6  # a loose --rtol must not make a nearby invariant set pass for the orbit
 _MOST_DIGITS = 9  # a fraction with more would fit any number by chance
+_POLISHED_DIGITS = 30
 
 
 def with_extinctions(enclosure: Enclosure) -> Coefficients:
@@ -78,6 +84,41 @@ def broken(coefficients: Coefficients) -> list[Identity]:
         if terms_of(change):
             found.append(identity)
     return found
+
+
+def refuted(enclosure: Enclosure, identities: Sequence[Identity]) -> list[Identity]:
+    """The identities that fail on the polished orbit, where that can be had."""
+    system, values = enclosure.solution.system, enclosure.solution.orbit.values
+    place = {name: i for i, name in enumerate(system.names)}
+    if not identities:
+        return []
+    # The engine gives exact zeros only for a state that it has found to be extinct.
+    doubtful = [each for each in identities if each.factor or values[..., place[each.state]].any()]
+    time = float(enclosure.times[0])
+    orbit = PolishedOrbit(enclosure)
+    point = orbit.at(time, _POLISHED_DIGITS) if doubtful else None
+    if point is None:
+        return doubtful if orbit.stalled else []
+    parameters, constants = system.model.equations.parameters, system.symbolic.constants
+    with ctx.workprec(8 * _POLISHED_DIGITS):
+        natural = [y.exp() if log else y for y, log in zip(point, system.logs, strict=True)]
+        found = []
+        for each in doubtful:
+            value = ball(rational(each.factor))
+            if each.times in place:
+                value *= natural[place[each.times]]
+            elif each.times is not None:
+                value *= ball(constants[parameter_symbol(parameters.index(each.times))])
+            if not natural[place[each.state]].overlaps(value):
+                found.append(each)
+    return found
+
+
+def upheld(enclosure: Enclosure, coefficients: Coefficients) -> Coefficients:
+    """The coefficients without the identities that are refuted, or that rest on those."""
+    false = refuted(enclosure, coefficients.identities)
+    rest = [each for each in coefficients.identities if each not in false]
+    return _kept(coefficients.system, rest) if false else coefficients
 
 
 def _kept(system: System, identities: Sequence[Identity]) -> Coefficients:

@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from flint import arb
 
 from kolmocli.arrays import Floats
-from kolmocli.canonical.uncertain import Uncertain
+from kolmocli.certify.certificate import Certificate
 from kolmocli.certify.coefficients import Coefficients
 from kolmocli.certify.enclosure import Enclosure
+from kolmocli.certify.smoothness import nodes_needed
 from kolmocli.certify.structure import Vector
 from kolmocli.certify.taylor import MOST_BITS, promising_times, taylor_rank
 from kolmocli.periodic.solution import Solution
@@ -16,34 +18,27 @@ from kolmocli.system import System
 
 _MOST_STATES = 24  # for the test at thousands of bits
 _TIMES = 8
+_MOST_NODES = 128  # a narrower spike may have died out at all of those times
+_ROUGHEST = 1e-7  # estimated error beyond which a covariance would vanish on too many vectors
+_VECTOR_ERROR = 1e-6
 
 
 def deficit_persists(coefficients: Coefficients, enclosure: Enclosure, rank: int) -> bool:
     """Whether the Taylor rank stays at `rank` when the orbit's error is left out.
 
     A weak coupling hides inside the orbit's radius, but not from thousands of bits at the
-    computed point. Coefficients that switch can pass noise on in ways that no one time shows.
+    computed point. A switch or a spike can pass noise on in ways that no one time shows.
     """
     system = coefficients.system
-    if system.size > _MOST_STATES or len(system.switches) or _meets_threshold(enclosure.solution):
+    entries = (*coefficients.jacobian.values(), *coefficients.noise.values())
+    if system.size > _MOST_STATES or nodes_needed(enclosure, entries, _MOST_NODES) is None:
         return False
     for time in promising_times(enclosure, _TIMES):
-        point = Uncertain(enclosure.orbit_at(time).middle, np.zeros(system.size))
+        point = list(map(arb, enclosure.orbit_at(time).middle.tolist()))
         found = taylor_rank(coefficients, time, point, MOST_BITS)
         if found is None or not found.complete or found.rank > rank:
             return False
     return True
-
-
-def _meets_threshold(solution: Solution) -> bool:
-    system, times = solution.system, solution.orbit.times.ravel()
-    if not system.thresholds:
-        return False
-    guards = system.guards(
-        system.clock(times, times), solution.orbit.values.reshape(len(times), -1)
-    )
-    clear = 0.01 * np.abs(guards).max(axis=0)
-    return not ((guards > clear).all(axis=0) | (guards < -clear).all(axis=0)).all()
 
 
 def quietest_rows(enclosure: Enclosure, count: int) -> Floats:
@@ -64,14 +59,20 @@ def quietest_rows(enclosure: Enclosure, count: int) -> Floats:
 
 def are_null(enclosure: Enclosure, rows: Floats) -> bool:
     """Whether the rows are independent, and Σ(0) vanishes on them to within its radii."""
+    if enclosure.solution.error_estimate > _ROUGHEST:
+        return False
     spread, covariance = enclosure.spread, enclosure.covariance
     with np.errstate(all="ignore"):
         scaled = rows * spread / np.abs(rows * spread).max(axis=1, keepdims=True)
     if not np.isfinite(scaled).all() or np.linalg.matrix_rank(scaled, tol=1e-3) < len(rows):
         return False
     middle, radius = (m / spread / spread[:, None] for m in (covariance.middle, covariance.radius))
-    allowed = np.abs(scaled) @ radius @ np.abs(scaled).T
-    return bool((np.abs(scaled @ middle @ scaled.T) <= allowed).all())
+    # The variance is of second order in a vector's error, so the covariances are tested too.
+    allowed = np.abs(scaled) @ radius
+    return bool(
+        (np.abs(scaled @ middle @ scaled.T) <= allowed @ np.abs(scaled).T).all()
+        and (np.abs(scaled @ middle) <= allowed + _VECTOR_ERROR).all()
+    )
 
 
 def as_floats(rows: Sequence[Vector], size: int) -> Floats:
@@ -104,10 +105,26 @@ def null_vectors(solution: Solution, rows: Floats, always: bool) -> tuple[Floats
         logs = [name in system.model.log_states for name in system.model.states]
         unit = np.where(logs, system.natural(solution.orbit([0.0]))[0], 1.0)
         vectors[: len(laws)] = unit * [[float(weight) for weight in law.weights] for law in laws]
-    when = "" if always or system.autonomous else " at t = 0"
-    sentences = [f"{law.text} is conserved" for law in laws]
-    sentences += [f"{_text(row, names)} carries no noise{when}" for row in vectors[len(laws) :]]
-    return vectors, tuple(sentences)
+    texts = [law.text for law in laws]
+    return vectors, sentences(vectors, names, texts, always or system.autonomous)
+
+
+def sentences(
+    vectors: Floats, names: Sequence[str], laws: Sequence[str], always: bool
+) -> tuple[str, ...]:
+    """One for each null vector. Those of the `laws` come first."""
+    when = "" if always else " at t = 0"
+    quiet = [f"{_text(row, names)} carries no noise{when}" for row in vectors[len(laws) :]]
+    return (*(f"{law} is conserved" for law in laws[: len(vectors)]), *quiet)
+
+
+def are_sentences_for(certificate: Certificate) -> bool:
+    """Whether its `null_combinations` say what its null vectors do, for t = 0 or for all times."""
+    c = certificate
+    return c.null_combinations in (
+        sentences(c.null_vectors, c.coordinates, c.conservation_laws, always)
+        for always in (True, False)
+    )
 
 
 def _text(vector: Floats, names: Sequence[str]) -> str:

@@ -1,12 +1,11 @@
 """From a solution to its certificate: raise a floor and lower a ceiling on the rank of Σ(0)."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from flint import ctx
+from flint import arb, ctx
 
 from kolmocli.arrays import Floats
 from kolmocli.canonical.uncertain import least_eigenvalue
@@ -19,18 +18,20 @@ from kolmocli.certify.certificate import (
     subject_of,
     verdict_for,
 )
+from kolmocli.certify.closer import closer
 from kolmocli.certify.coefficients import Coefficients
 from kolmocli.certify.criteria import BITS, Floor, MatrixCriteria
-from kolmocli.certify.enclosure import SEARCH_SAFETY, TIGHT_RTOL, Enclosure
-from kolmocli.certify.identities import with_extinctions, with_identities
+from kolmocli.certify.enclosure import SEARCH_SAFETY, Enclosure
+from kolmocli.certify.identities import upheld, with_extinctions, with_identities
+from kolmocli.certify.polish import MOST_DIGITS, PolishedOrbit
 from kolmocli.certify.structure import Vector, quiet_rows, unreached_states
 from kolmocli.certify.taylor import MOST_BITS, promising_times, taylor_rank
-from kolmocli.errors import AccuracyError, KolmoError
+from kolmocli.errors import AccuracyError
 from kolmocli.periodic.solution import Solution
-from kolmocli.periodic.solve import solve
 
 _DEPTH_CRITERIA = ("full_depth", "full_coordinate_rank", "full_coordinate_depth", "stacked_rank")
 _ALWAYS_LISTED = ("full_noise_rank", *_DEPTH_CRITERIA, "taylor_rank")
+_FIRST_DIGITS = 22
 _SMALL = 8  # states above which Φ and Q cost more than the solution did, and so come last
 _LARGE = 40  # states above which work in balls is slow, and Φ and Q are read only to explain
 
@@ -44,31 +45,27 @@ class _Ceiling:
     witness: Record | None
 
 
-def certify(solution: Solution, *, explain: bool = False) -> Certificate:
-    """Decide whether Σ(0) is positive definite. With `explain`, run every criterion regardless."""
+def certify(solution: Solution, *, explain: bool = False, thorough: bool = False) -> Certificate:
+    """Decide whether Σ(0) is positive definite. With `explain`, run every criterion regardless.
+
+    Only a `thorough` search spends many seconds on the orbit of a model of over 20 states.
+    """
     with ctx.workprec(BITS):
-        search = _Search(solution, explain)
+        search = _Search(solution, explain, _LARGE if thorough else _LARGE // 2)
         # Weak couplings may hide inside the solver's error, so make that smaller.
-        if not search.settled and _worth_refining(search):
-            with suppress(KolmoError):
-                closer = solve(solution.system.model, rtol=TIGHT_RTOL)
-                search = min(search, _Search(closer, explain), key=lambda s: s.high - s.floor.rank)
+        hopeful = search.size <= _LARGE // 2 or search.floor.rank >= 0.9 * search.high
+        if not search.settled and hopeful and (better := closer(solution)):
+            # A polished orbit would come out as before.
+            again = _Search(better, explain, 0)
+            search = min(search, again, key=lambda s: s.high - s.floor.rank)
         warnings = (*solution.system.model.notices, *solution.notices)
         return replace(search.certificate(), warnings=warnings)
 
 
-def _worth_refining(search: "_Search") -> bool:
-    """Not if a variance is mere error, which the engine would chase to its limits."""
-    covariance = search.enclosure.covariance
-    variance, radius = np.abs(covariance.middle.diagonal()), covariance.radius.diagonal()
-    resolved = bool(((variance == 0) | (variance > radius)).all())
-    hopeful = search.size <= _LARGE // 2 or search.floor.rank >= 0.9 * search.high
-    return resolved and hopeful and search.solution.rtol > TIGHT_RTOL
-
-
 class _Search:
-    def __init__(self, solution: Solution, explain: bool) -> None:
+    def __init__(self, solution: Solution, explain: bool, polish_up_to: int) -> None:
         self.solution, self.size = solution, solution.system.size
+        self.may_polish = self.size <= polish_up_to
         self.enclosure = Enclosure(solution, SEARCH_SAFETY)
         self.matrices = MatrixCriteria(self.enclosure, explain or self.size <= _SMALL)
         self.coefficients = with_extinctions(self.enclosure)
@@ -77,7 +74,7 @@ class _Search:
         self.floor_criterion: str | None = None
         self.ceiling = _Ceiling(None, np.zeros((0, self.size)), None)
         # First of all, as a link that is exactly zero (1 - 0.7 - 0.3) need not be so in floats.
-        self._exact("unreached_states", self.coefficients, unreached_states(self.coefficients))
+        self._exact("unreached_states", unreached_states)
         for step in self._steps(explain):
             if explain or not self.settled:
                 step()
@@ -97,7 +94,12 @@ class _Search:
         )
         depths: list[Callable[[], None]] = [partial(self._read, name) for name in _DEPTH_CRITERIA]
         taylor = partial(self._taylor, 1, 256 + 8 * self.size)
-        last: list[Callable[[], None]] = [self._identities, self._harder_taylor, self._numerical]
+        last: list[Callable[[], None]] = [
+            self._identities,
+            self._polished_taylor,
+            self._harder_taylor,
+            self._numerical,
+        ]
         if self.size <= _SMALL:
             return [first, *depths, taylor, cholesky, self._subspace, *last]
         all_noisy = len({i for i, _ in self.coefficients.noise}) == self.size
@@ -126,20 +128,36 @@ class _Search:
             self.floor, self.floor_criterion = floor, name
 
     def _taylor(self, count: int, bits: int) -> None:
-        names = self.solution.system.names
         if self.criteria["taylor_rank"].outcome == "not_run":
             self.criteria["taylor_rank"] = Criterion("taylor_rank", "not_shown")
         for time in promising_times(self.enclosure, count):
-            found = taylor_rank(self.coefficients, time, self.enclosure.orbit_at(time), bits)
-            if found is None:
-                continue
-            identities = _identities(self.coefficients)
-            witness = {"kind": "taylor", "time": time, "bits": bits, "identities": identities}
-            by_one = [names[i] for i in found.by_one]
-            details = {"time": time, "one_by_one": by_one, "gains": list(found.gains)}
-            self._raise_floor("taylor_rank", Floor(found.rank, witness, details))
-            if found.rank >= self.high:
+            if self._taylor_at(time, self.enclosure.orbit_at(time).entries(), bits) >= self.high:
                 return
+
+    def _taylor_at(
+        self, time: float, point: list[arb], bits: int, digits: int | None = None
+    ) -> int:
+        found = taylor_rank(self.coefficients, time, point, bits, long=digits is not None)
+        if found is None:
+            return 0
+        names, identities = self.solution.system.names, _identities(self.coefficients)
+        where = {"time": time} if digits is None else {"time": time, "digits": digits}
+        witness = {"kind": "taylor", **where, "bits": bits, "identities": identities}
+        steps = {"one_by_one": [names[i] for i in found.by_one], "gains": list(found.gains)}
+        self._raise_floor("taylor_rank", Floor(found.rank, witness, where | steps))
+        return found.rank
+
+    def _polished_taylor(self) -> None:
+        """Give the orbit more digits for as long as they raise the rank."""
+        if self.settled or not self.may_polish:
+            return
+        (time,), orbit = promising_times(self.enclosure, 1), PolishedOrbit(self.enclosure)
+        digits, before = _FIRST_DIGITS, -1
+        while (point := orbit.at(time, digits)) is not None:
+            rank = self._taylor_at(time, point, 4 * digits + 128, digits)
+            if self.settled or rank <= before or digits == MOST_DIGITS:
+                return
+            digits, before = min(2 * digits, MOST_DIGITS), rank
 
     def _harder_taylor(self) -> None:
         if (self.criteria["taylor_rank"].rank or 0) >= self.high:
@@ -150,17 +168,21 @@ class _Search:
             self._taylor(3, 1024)
 
     def _subspace(self) -> None:
-        self._exact("invariant_subspace", self.coefficients, quiet_rows(self.coefficients))
+        self._exact("invariant_subspace", quiet_rows)
 
     def _identities(self) -> None:
         if not self.settled:
             richer = with_identities(self.enclosure)
             if len(richer.identities) > len(self.coefficients.identities):
                 self.coefficients = richer
-                self._exact("unreached_states", richer, unreached_states(richer))
+                self._exact("unreached_states", unreached_states)
                 self._subspace()
 
-    def _exact(self, name: str, coefficients: Coefficients, rows: list[Vector]) -> None:
+    def _exact(self, name: str, find: Callable[[Coefficients], list[Vector]]) -> None:
+        rows = find(self.coefficients)
+        if len(rows) > len(self.ceiling.rows) and not self._identities_hold():
+            rows = find(self.coefficients)
+        coefficients = self.coefficients
         details = {"identities": list(map(str, coefficients.identities))}
         self.criteria[name] = Criterion(
             name, "holds" if rows else "not_shown", self.size - len(rows), details
@@ -176,9 +198,15 @@ class _Search:
             if self.floor.rank > self.high:
                 self.floor = Floor(0, {"kind": "gramian", "states": []}, {})
 
+    def _identities_hold(self) -> bool:
+        """Drop those that do not. This is dear, so it waits until a null vector is at stake."""
+        before, self.coefficients = self.coefficients, upheld(self.enclosure, self.coefficients)
+        return self.coefficients is before
+
     def _numerical(self) -> None:
         if self.settled:
             return
+        self._identities_hold()
         name, rank = "numerical_null_vector", self.floor.rank
         rows = nullspace.quietest_rows(self.enclosure, self.size - rank)
         if nullspace.are_null(self.enclosure, rows) and nullspace.deficit_persists(

@@ -14,7 +14,6 @@ import numpy as np
 from flint import arb, arb_mat, ctx
 
 from kolmocli.canonical.krylov import Span
-from kolmocli.canonical.uncertain import Uncertain
 from kolmocli.certify.coefficients import Coefficients, Entries, substituted
 from kolmocli.certify.enclosure import Enclosure
 from kolmocli.certify.exact_tables import rational, table_pieces
@@ -24,6 +23,7 @@ from kolmocli.spec.symbols import TIME
 MOST_BITS = 4096
 _MOST_TERMS = 64
 _MOST_WORK = 150_000  # entries times the square of the number of terms: about a second
+_LONG_WORK = 3_000_000  # enough for 40 densely coupled states
 
 Series = dict[tuple[int, int], list[arb]]
 
@@ -57,12 +57,13 @@ def promising_times(enclosure: Enclosure, count: int) -> list[float]:
 
 
 def taylor_rank(
-    coefficients: Coefficients, time: float, point: Uncertain, bits: int
+    coefficients: Coefficients, time: float, point: Sequence[arb], bits: int, *, long: bool = False
 ) -> TaylorRank | None:
     """A rank that holds for every solution through the balls, or None if they are not smooth there.
 
     A column with one non-zero entry puts that state's axis in the span, and then that state's
     column of C too. Taking such states out first follows a chain without any derivative.
+    A `long` series is worth its cost only for balls that are narrow enough to survive it.
     """
     with ctx.workprec(bits):
         try:
@@ -72,7 +73,7 @@ def taylor_rank(
                 local.add(coefficients.jacobian)
                 by_one = _reached_one_by_one(local)
             rest = sorted(set(range(coefficients.system.size)) - set(by_one))
-            gains, ended = _gains(local, by_one, rest) if rest else ((), True)
+            gains, ended = _gains(local, by_one, rest, long) if rest else ((), True)
             return TaylorRank(tuple(by_one), gains, ended and local.complete)
         except Undecided:
             return None
@@ -81,11 +82,11 @@ def taylor_rank(
 class _Local:
     """`[C, B]` near one time, without the entries that are zero there. C is added on demand."""
 
-    def __init__(self, coefficients: Coefficients, time: float, point: Uncertain) -> None:
+    def __init__(self, coefficients: Coefficients, time: float, point: Sequence[arb]) -> None:
         self.coefficients, system = coefficients, coefficients.system
         # With radii on all inputs, a value of exactly zero is zero throughout a neighbourhood.
         self.time = arb(time, arb(2) ** -ctx.prec * system.span)
-        self.box = list(map(arb, point.middle.tolist(), point.radius.tolist()))
+        self.box = point
         self.natural = [y.exp() if log else y for y, log in zip(self.box, system.logs, strict=True)]
         self.tables = table_pieces(system, rational(Fraction(time)))
         self.entries: Entries = {}
@@ -141,14 +142,15 @@ def _reached_one_by_one(local: _Local) -> list[int]:
 
 
 def _gains(
-    local: _Local, reached: Sequence[int], rest: Sequence[int]
+    local: _Local, reached: Sequence[int], rest: Sequence[int], long: bool
 ) -> tuple[tuple[int, ...], bool]:
     """The recursion on the `rest`, which the reached states drive like sources, and if it ended."""
     size, place = local.coefficients.system.size, {state: i for i, state in enumerate(rest)}
     inputs = sorted({j for i, j in local.values if i in place and (j >= size or j in reached)})
     needed = {key: local.entries[key] for key in local.values if key[0] in place}
     varies, length = local.varies(needed), 1
-    longest = min(_MOST_TERMS, max(2, math.isqrt(_MOST_WORK // max(1, len(needed)))))
+    work = _LONG_WORK if long else _MOST_WORK
+    longest = min(_MOST_TERMS, max(2, math.isqrt(work // max(1, len(needed)))))
     while True:
         series = local.series(needed, length)
         jacobian = [arb_mat(len(rest), len(rest)) for _ in range(length)]
@@ -168,7 +170,9 @@ def _gains(
         ended = not fronts or span.rank == len(rest)
         if ended or length == longest:
             return tuple(gain for gain in gains if gain), ended
-        length = min(2 * length, length + len(rest) - span.rank, longest)
+        # No term adds more to the rank than the last one did.
+        wanted = length + -(-(len(rest) - span.rank) // len(fronts))
+        length = min(wanted if long else min(2 * length, wanted), longest)
 
 
 def _next(column: list[arb_mat], jacobian: list[arb_mat]) -> list[arb_mat]:

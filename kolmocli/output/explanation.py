@@ -125,6 +125,8 @@ def _beyond_the_paper(page: _Page, found: dict[str, Criterion]) -> None:
     if "time" in taylor.details:
         time = number(taylor.details["time"], 6)
         page.say(f"With K0 = B and K(m+1) = dKm/dt − C Km along the orbit, at t = {time}:")
+        if digits := taylor.details.get("digits"):
+            page.say(f"The orbit was first improved to {digits} digits.")
         if by_one := taylor.details["one_by_one"]:
             page.say(f"Noise passes to one state at a time, in the order {listed(by_one, 12)}.")
         if gains := taylor.details["gains"]:

@@ -8,12 +8,14 @@ import pytest
 
 import kolmocli
 from kolmocli.certify.document import digest, from_document, to_document
+from tests.certify.constructed import constructed
 from tests.certify.models import case, chain_text, model
 
 SUBJECTS = {
     "gramian": lambda: case("paper"),
     "krylov": lambda: case("relay"),
     "taylor": lambda: model(chain_text(10)),
+    "polished": lambda: kolmocli.loads(constructed(1998).text),
     "exact": lambda: case("twins"),
     "unreached": lambda: case("upstream"),
     "numerical": lambda: case("turning-frame"),
@@ -110,6 +112,17 @@ FORGERIES = [
     ("numerical", {"witness.ceiling.rows": [[1, 1]]}, "does not vanish"),
     ("unreached", {"witness.ceiling.rows": [{"consumer": "1"}]}, "noise can reach"),
     ("extinct", {"witness.ceiling.identities": []}, "noise can reach"),
+    ("gramian", {"model.parameters.b": 7.0}, "b is 7.0 there"),
+    ("gramian", {"model.parameters.extra": 7.0}, "another model"),
+    ("gramian", {"epsilon": 0.5}, "epsilon"),
+    ("gramian", {"kept": ["y"]}, "kept"),
+    ("gramian", {"null_combinations": ["x carries no noise"]}, "null combinations"),
+    ("exact", {"null_combinations": ["x carries no noise"]}, "null combinations"),
+    ("numerical", {"null_combinations": ["y carries no noise"]}, "null combinations"),
+    ("exact", {"rtol": 1e-2, "null_vectors": [[1, -0.1]]}, "null vectors"),
+    ("law", {"rtol": 1e-2, "null_vectors": [[1e-9, 1e-9, 1e-9]]}, "null vectors"),
+    ("numerical", {"rtol": 1e-2, "witness.ceiling.rows": [[0.001, 1]]}, "does not vanish"),
+    ("polished", {"witness.floor.digits": 10**6}, "digits"),
     ("law", {"reduced_verdict": "singular"}, "reduced_verdict"),
     ("law", {"conservation_laws": ["S + I"]}, "conservation_laws"),
     ("law", {"null_vectors": [[1, 1, 1]]}, "null vectors"),
@@ -129,6 +142,28 @@ def test_a_numerical_null_vector_needs_the_taylor_rank_to_agree():
     ceiling = {"kind": "numerical", "rows": [[1, -1]], "identities": []}
     forged = edited(to_document(kolmocli.verify_pd(nearly)), {"witness.ceiling": ceiling})
     assert "Taylor rank" in kolmocli.check_certificate(nearly, forged).reason
+
+
+def test_a_polished_orbit_gives_no_rank_that_is_not_there():
+    subject = model(
+        "period: 2*pi | state: {x: 1, y: 1} | diffusion: {x: 1}"
+        " | f: {x: cos(t) + sin(t) - x, y: (x - sin(t))^2 + 1 - y}"
+    )
+    document = to_document(kolmocli.verify_pd(subject, rtol=1e-3))
+    for digits in (16, 240):
+        floor = {"kind": "taylor", "time": 1, "digits": digits, "bits": 4096, "identities": []}
+        forged = edited(document, DEFINITE | {"witness.floor": floor, "criterion": "taylor_rank"})
+        assert "rank between 1" in kolmocli.check_certificate(subject, forged).reason
+
+
+def test_an_identity_must_hold_beyond_the_solvers_error():
+    subject = model(
+        "state: {x: 1 + 1e-11} | f: {x: 1e11*(x - 1)*(1 + 1e-11 - x)} | diffusion: {x: x - 1}"
+    )
+    one = {"state": "x", "factor": "1", "times": None}
+    ceiling = {"kind": "exact", "rows": [{"x": "1"}], "identities": [one]}
+    forged = edited(to_document(kolmocli.verify_pd(subject)), {"witness.ceiling": ceiling})
+    assert "does not quite obey" in kolmocli.check_certificate(subject, forged).reason
 
 
 def places(value, path=()):

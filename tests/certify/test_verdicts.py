@@ -183,6 +183,22 @@ TRAPS = {
         {},
         2,
     ),
+    "twins that part faintly where one period meets the next": (
+        "period: 1 | state: {x: 1, y: 1} | f: {x: -x, y: -(1 - 1e-13)*y}"
+        ' | diffusion: {x: {W: 1}, y: {W: "exp(1e-13*mod(t, 1))"}}',
+        {},
+        2,
+    ),
+    "an equilibrium just beside one without noise": (
+        "state: {x: 2} | f: {x: 1e12*(x - 1)*(1 + 1e-12 - x)} | diffusion: {x: x - 1}",
+        {},
+        1,
+    ),
+    "a faint narrow spike in one twin's own rate": (
+        PAIR + "f: {x: -x, y: -(1 + 1e-13*exp(-1e9*(1 + cos(t - 1))))*y}" + SHARED,
+        {},
+        2,
+    ),
     "a faint narrow spike between twins": (
         PAIR + "f: {x: -x, y: -y + 1e-13*x*exp(-1e5*(1 + cos(t)))}" + SHARED,
         {},
@@ -220,7 +236,7 @@ def test_traps_never_give_a_wrong_rank(name):
     assert low <= rank <= high
 
 
-@pytest.mark.parametrize("seed", [*range(20), 575, 1525])
+@pytest.mark.parametrize("seed", [*range(20), 575, 1525, 437, 869, 1357])
 def test_constructed_models(seed):
     truth = constructed(seed)
     certificate = certified(kolmocli.loads(truth.text), explain=True)
@@ -235,6 +251,18 @@ def test_long_chain(method):
     cut = certified(model(chain_text(40, cut=28), method=method))
     assert (cut.verdict, cut.rank, cut.criterion) == ("singular", 27, "unreached_states")
     assert cut.null_combinations[0].startswith("x28" if method == "pnoa" else "log(x28)")
+
+
+@pytest.mark.parametrize("period", ["period: 1", ""])
+def test_a_ring_in_the_same_weather(period):
+    """Twelve species share one noise, and its weakest direction is far below the orbit's error."""
+    season = " + 0.5*sin(2*pi*t)" * bool(period)
+    drift = [f"x{i}: x{i}*({2 + i / 50}{season} - x{i} - 0.3*x{(i + 1) % 12})" for i in range(12)]
+    states, noise = (", ".join(f"x{i}: {v}" for i in range(12)) for v in ("1", "{W: 0.1}"))
+    text = f"{period} | state: {{{states}}} | f: {{{', '.join(drift)}}} | g: {{{noise}}}"
+    certificate = certified(model(text))
+    assert certificate.verdict == "positive_definite"
+    assert "digits" in certificate.witness["floor"]
 
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-4])
