@@ -13,7 +13,14 @@ from kolmocli.periodic.mesh import Mesh, divide
 from kolmocli.periodic.newton import Goal, newton
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.radau import scheme
-from kolmocli.periodic.refinement import Progress, orbit_errors, parts_for, refine, unresolved_reach
+from kolmocli.periodic.refinement import (
+    Progress,
+    lost_ends,
+    orbit_errors,
+    parts_for,
+    refine,
+    unresolved_reach,
+)
 
 ROUGH = 1e-5  # an accuracy of the transitions that is enough to close the covariance with
 _MOST_ALIGNMENTS = 6  # in a row; they converge quadratically once the segments are resolved
@@ -45,7 +52,7 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
         edges = None
         if field.thresholds:
             found = kinks.crossings(field, path.curve)
-            edges = kinks.align(path, found, problem.corners, rtol)
+            edges = kinks.align(path, found, problem.corners, min(rtol, orbit_errors(path).max()))
             alignments = 0 if edges is None else alignments + 1
             if alignments > _MOST_ALIGNMENTS:
                 edges, alignments = None, 0
@@ -68,6 +75,8 @@ def _finer(path: Path, rtol: float, corners: Floats, progress: Progress) -> Floa
     errors = orbit_errors(path)
     met = errors.max() <= 0.5 * rtol or progress.stalled(errors)
     excess = unresolved_reach(path) if met else np.zeros(len(errors))
+    if rtol > 1e-7:
+        excess = np.maximum(excess, 2.0 * lost_ends(path))
     if met and excess.max() <= 1:
         return None
     # The covariance varies faster. Dividing for it now is cheaper than solving for it twice.

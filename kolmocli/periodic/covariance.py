@@ -43,7 +43,7 @@ def propagate(
     """Solve `Σ' = CΣ + ΣCᵀ + εBBᵀ` from `start`, or periodically if that is None.
 
     `jacobian` and `diffusion` hold C and `εBBᵀ` at the nodes, times the segments' widths.
-    `least` (n,) is a standard deviation below which no relative accuracy is asked for.
+    `least` (K, n) is a standard deviation below which no relative accuracy is asked for.
     `known` is the same covariance on a coarser mesh, for an iteration to start from.
     """
     strength = np.abs(jacobian).max(axis=1)
@@ -59,7 +59,7 @@ def propagate(
         if start is None and len(values) > 8:
             depth = scales.decay_floor(deviations[:, -1], path.transitions, 1e-18, 1)
             deviations = np.maximum(deviations, depth)
-        return deviations if least is None else np.maximum(deviations, least)
+        return deviations if least is None else np.maximum(deviations, least[:, None])
 
     for _ in range(3):
         segments = Segments(Stages(jacobian, scale, path.rates), diffusion)
@@ -90,7 +90,7 @@ def rough_deviations(
     variance = diffusion.diagonal(0, 2, 3).sum(axis=(0, 1)) * (lifetime / diffusion.shape[1])
     deviation: Floats = np.sqrt(variance if start is None else variance + np.abs(start.diagonal()))
     while True:
-        wider = np.maximum(deviation, 0.3 * lifetime * total.dot(deviation))
+        wider = np.maximum(deviation, lifetime * total.dot(deviation))
         if np.count_nonzero(wider) in (len(wider), np.count_nonzero(deviation)):
             return np.asarray(wider)
         deviation = np.where(deviation > 0, deviation, wider)
@@ -157,6 +157,8 @@ def _join(
             if settled or (mismatch > 0.7 * last and done > 3):
                 break
         totals, onward = segments.carry(path, jumps)
+        if mask is not None and start is None:
+            totals *= mask[0]
         gramian += totals[-1]
         shift = totals[:-1]
         if start is None:

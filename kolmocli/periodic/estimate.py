@@ -3,8 +3,9 @@
 import numpy as np
 
 from kolmocli.arrays import Floats
+from kolmocli.canonical.doubling import solve_by_doubling
 from kolmocli.periodic.accuracy import Resolved
-from kolmocli.periodic.joins import identity
+from kolmocli.periodic.joins import carry_covariances, identity, push
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.response import periodic_variances
 from kolmocli.periodic.scales import EPS
@@ -22,6 +23,9 @@ def error_estimate(resolved: Resolved) -> float:
     path, errors = resolved.path, resolved.errors
     periods = 1 / (1 - path.radius)
     carried = periods * (float(errors @ errors) + EPS * (4 + len(errors) ** 0.5))
+    ends = resolved.spread.deviations[:, -1]
+    if np.count_nonzero(ends > 30 * ends.min(axis=0)):
+        carried += carried_variance_errors(resolved, None)[0]
     rounding = _TYPICAL_ROUNDING * _condition(resolved, periods * path.mesh.edges[-1])
     return float(
         float(errors.max()) + carried + rounding + path.remainder + resolved.spread.mismatch
@@ -62,3 +66,20 @@ def _skeel(path: Path, lifetime: float) -> float:
     except np.linalg.LinAlgError:
         return np.inf
     return float(np.sort(radii)[1])
+
+
+def carried_variance_errors(resolved: Resolved, first: Floats | None) -> tuple[float, Floats]:
+    """The largest relative error that errors in Σ at the segments' ends leave behind, and their
+    total at the last end. `first` is that total at the start, or None for a periodic Σ.
+
+    It matters where Σ swells by many orders and shrinks again, as in a relaxation oscillation.
+    """
+    path, spread = resolved.path, resolved.spread
+    variances = np.abs(spread.curve.values[:, -1].diagonal(0, 1, 2))
+    local = (resolved.errors**2 + _TYPICAL_ROUNDING)[:, None] * variances
+    totals = carry_covariances(path.transitions, local[:, :, None] * identity(len(path.start)))
+    if first is None:
+        first = solve_by_doubling(path.cumulative[-1], totals[-1], 1e-2)
+    totals += push(path.cumulative, first)
+    errors = np.abs(totals[1:].diagonal(0, 1, 2)) / spread.deviations[:, -1] ** 2
+    return float(np.nan_to_num(errors[variances > 0], nan=np.inf).max(initial=0.0)), totals[-1]

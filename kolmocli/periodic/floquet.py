@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from kolmocli.arrays import Complexes, Floats, Ints
+from kolmocli.periodic.balancing import balance
 from kolmocli.periodic.joins import accumulate, closure
 from kolmocli.periodic.mesh import Mesh, divide
 from kolmocli.periodic.path import Path
@@ -27,7 +28,8 @@ class Exponents:
 
 def leading_exponent(orbit: Path) -> complex:
     """The exponent with the largest real part, from the orbit's own mesh if that resolves it."""
-    if 1e-100 < orbit.radius < 1e100:
+    even = orbit.stages.exact or orbit.scale.max() < 1e4 * orbit.scale.min()
+    if even and 1e-100 < orbit.radius < 1e100:
         orbit = orbit.sharpened()
         multipliers, vectors = np.linalg.eig(orbit.cumulative[-1])
         top = int(np.abs(multipliers).argmax())
@@ -88,10 +90,9 @@ def _of_group(orbit: Path, group: Ints, jacobian: Floats) -> Exponents:
 def _refined(orbit: Path, group: Ints, reach: Floats) -> Floats:
     """The group's transitions (K, m, m) on a finer mesh, with the states in units of their size."""
     field, edges = orbit.mesh.field, divide(orbit.mesh.edges, reach.astype(np.intp) + 1)
-    owner = orbit.mesh.edges[1:-1].searchsorted(edges[:-1], "right")
-    scale = (orbit.scale + orbit.floor)[owner][:, group]
+    scale = _units(orbit, group)[orbit.mesh.edges[1:-1].searchsorted(edges[:-1], "right")]
     step, pieces = max(1, 200_000 // field.size**2), []
-    for k in range(0, len(owner), step):
+    for k in range(0, len(scale), step):
         window = edges[k : k + step + 1]
         nodes = orbit.curve.on(window).values[:, 1:]
         _, jacobian = Mesh(field, window, orbit.mesh.rule).linearise(nodes)
@@ -99,6 +100,18 @@ def _refined(orbit: Path, group: Ints, reach: Floats) -> Floats:
         pieces.append(Stages(block, scale[k : k + step]).sensitivities(1e-14)[:, -1])
     after = np.concatenate((scale[1:], scale[:1]))
     return np.concatenate(pieces) * (scale[:, None] / after[:, :, None])
+
+
+def _units(orbit: Path, group: Ints) -> Floats:
+    """Sizes (K, m) that follow each positive state through the period, and are balanced.
+
+    The states' own sizes would not do: along a steep gradient they make a symmetric coupling so
+    lopsided that rounding moves the eigenvalues.
+    """
+    course = np.log(np.where(orbit.signed, 1.0, orbit.scale + orbit.floor))[:, group]
+    course = np.exp(course - course.mean(axis=0))
+    strength = np.abs(orbit.linearisation[1]).max(axis=1)[:, group[:, None], group]
+    return np.asarray(course * balance((strength * course[:, None] / course[:, :, None]).sum(0)))
 
 
 def _logarithms(factors: Floats, count: int) -> Complexes:

@@ -12,7 +12,7 @@ from kolmocli.periodic.mesh import Mesh, capacity
 from kolmocli.periodic.newton import Goal, newton
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.radau import scheme
-from kolmocli.periodic.refinement import orbit_errors, unresolved_reach
+from kolmocli.periodic.refinement import lost_ends, orbit_errors, unresolved_reach
 from kolmocli.periodic.scales import EPS, TINY
 from kolmocli.periodic.stages import Stages
 
@@ -80,7 +80,7 @@ def _step(
 def _step_factor(step: Path) -> float:
     """By how much the step could be longer. Below 0.85 it is rejected."""
     error = float((step.curve.tails() / (step.sizes + step.floor)).max())
-    excess = float(unresolved_reach(step)[0])
+    excess = max(float(unresolved_reach(step)[0]), 2.0 * bool(lost_ends(step)[0]))
     return 0.85 * min(float((FLOW_RTOL / (error + TINY)) ** 0.1), 1 / (excess + TINY))
 
 
@@ -108,11 +108,16 @@ def advance(problem: Problem, y: Floats, stops: Floats, last: Path | None = None
     for guess in _guesses(problem, y, stops, last):
         path = settle(problem, guess, passes=4, most=3 * len(guess.edges) + 20)
         if path is not None and (path.nodes[..., alive] > SURVIVOR).all():
-            return path
+            return _fit_to_stride(path)
     path = march(problem, y, stops, len(stops) + _MOST_STEPS)
     if path.mesh.edges[-1] < stops[-1]:
         raise Stalled(float(path.mesh.edges[-1]), path.end, y)
-    return path
+    return _fit_to_stride(path)
+
+
+def _fit_to_stride(path: Path) -> Path:
+    """Rough transitions would misplace a multiplier near 1."""
+    return path.sharpened(1e-9) if not path.stages.exact and abs(path.radius - 1) < 0.1 else path
 
 
 def _guesses(problem: Problem, y: Floats, stops: Floats, last: Path | None) -> Iterator[Curve]:

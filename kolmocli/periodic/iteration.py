@@ -85,9 +85,10 @@ def sweep(rule: Scheme, slope: Update, resolvent: Resolvent) -> Update:
 
     def update(values: Floats) -> Floats:
         changes = across(rule.integrate, slope(values)) - values
-        slopes = np.zeros_like(values)
+        slopes = np.zeros(values.shape)
+        flat = slopes.reshape(*values.shape[:2], -1)
         for j, row in enumerate(lower):
-            known = changes[:, j] + np.tensordot(slopes[:, :j], row[:j], (1, 0))
+            known = changes[:, j] + (row @ flat).reshape(changes[:, j].shape)
             changes[:, j] = resolvent(j, known)
             slopes[:, j] = (changes[:, j] - known) / row[j]
         return values + changes

@@ -10,6 +10,7 @@ import numpy as np
 
 from kolmocli.arrays import Bools, Floats, Ints
 from kolmocli.periodic import iteration
+from kolmocli.periodic.balancing import balance
 from kolmocli.periodic.joins import carry_covariances, carry_vectors, identity, push
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Batch, Stages, batches, solve_directly
@@ -25,7 +26,7 @@ def cheapest_parts(rates: Floats, size: int) -> Floats:
     if size <= _ALWAYS_DIRECT + 1:
         return np.ones(len(rates))
     parts = np.where(rates <= _EASY_REACH, 1.0, np.ceil(1.15 * rates / _EASY_REACH))
-    return np.where(parts <= (2 * size if size <= _DIRECT_IF_STIFF else 50), parts, 1.0)
+    return np.where(parts <= (2 * size if size <= _DIRECT_IF_STIFF else 25), parts, 1.0)
 
 
 @cache
@@ -60,7 +61,7 @@ class Segments:
 
     @property
     def pivots(self) -> bool:
-        return bool(np.count_nonzero(self._plain) < len(self._plain))
+        return self._free is not None
 
     def _factorise(self) -> None:
         size, direct = self._size, ~self._plain & (self._size <= _DIRECT_IF_STIFF)
@@ -192,6 +193,8 @@ def _resolvent(jacobian: Floats, scale: Floats, steps: Floats) -> iteration.Reso
     from scipy.linalg import schur
     from scipy.linalg.lapack import dtrsyl
 
+    strength = np.abs(jacobian).max(axis=1) * (scale[:, None] / scale[:, :, None])
+    scale = scale * np.array([balance(matrix) for matrix in strength])
     balanced = jacobian * (scale[:, None] / scale[:, :, None])[:, None]
     shifted = 0.5 * identity(scale.shape[1]) - steps[:, None, None] * balanced
     forms = [[schur(matrix) for matrix in segment] for segment in shifted]

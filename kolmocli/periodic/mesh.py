@@ -59,12 +59,15 @@ class Mesh:
         drift = drift.reshape(count, stages, sets, size).swapaxes(2, 3)
         return drift * self.widths[:, None, None, None]
 
-    def diffusion(self, nodes: Floats) -> Floats:
-        """`ε B Bᵀ` (K, s, n, n), times the segment's width."""
+    def noise(self, nodes: Floats) -> Floats:
+        """B (K·s, n, m)."""
         flat = nodes.reshape(-1, nodes.shape[2])
-        noise = self.field.noise(self.clock, flat, self.branches(nodes))
-        noise = np.ascontiguousarray(noise)
-        product = (noise @ noise.transpose(0, 2, 1)).reshape(*nodes.shape, -1)
+        return np.ascontiguousarray(self.field.noise(self.clock, flat, self.branches(nodes)))
+
+    def diffusion(self, noise: Floats) -> Floats:
+        """From B to `ε B Bᵀ` (K, s, n, n), times the segment's width."""
+        size = noise.shape[1]
+        product = (noise @ noise.transpose(0, 2, 1)).reshape(*self.times.shape, size, size)
         product *= (self.field.epsilon * self.widths)[:, None, None, None]
         return product
 

@@ -8,7 +8,7 @@ from kolmocli.arrays import Floats
 from kolmocli.periodic import scales
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.iteration import NotConverging
-from kolmocli.periodic.joins import close, identity
+from kolmocli.periodic.joins import accumulate, close, identity
 from kolmocli.periodic.mesh import Mesh
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Stages, finite, is_small
@@ -51,6 +51,17 @@ class _Steps:
         if sharpen:
             self.accuracy = max(1e-12, 1e-3 * self.accuracy)
 
+    def _take_transitions(self) -> None:
+        """The closer a multiplier is to 1, the more accurate they must be to close the period."""
+        self.sensitivity, self.fresh = self.stages.sensitivities(self.accuracy), False
+        if self.periodic and self.accuracy > 1e-9:
+            scale = self.stages.scale[0]
+            gap = identity(self.size) - accumulate(self.sensitivity[:, -1])[-1]
+            gain = np.abs(np.linalg.inv(gap * (scale / scale[:, None])).diagonal()).sum()
+            if not gain < 2 * self.size + 0.03 / self.accuracy:
+                self.accuracy *= 1e-4
+                self._take_transitions()
+
     def take(self, sizes: Floats) -> Floats:
         mesh, size, nodes = self.mesh, self.size, self.values[:, 1:]
         if self.exact or self.fresh:
@@ -65,7 +76,7 @@ class _Steps:
             self.sensitivity, step = both[..., :size] + identity(size), both[..., size:]
         else:
             if self.fresh:
-                self.sensitivity, self.fresh = stages.sensitivities(self.accuracy), False
+                self._take_transitions()
             step = stages.solve(residual, self.accuracy)
         transitions = self.sensitivity[:, -1]
         if np.count_nonzero(sizes) < sizes.size:
@@ -93,8 +104,9 @@ def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
         nodes += _limited(step, nodes, mesh) if goal.cautious else step
         change = np.abs(step).max(axis=1)
         before, sizes = sizes, scales.magnitudes(nodes if periodic else values, logs)
-        if periodic and np.count_nonzero(shrunk := sizes < _COLLAPSE * before + scales.TINY):
-            gone = shrunk.all(axis=0)
+        if periodic and np.count_nonzero(sizes < 0.1 * before):
+            least = np.maximum(_COLLAPSE * before, np.minimum(0.1 * before, 1e-9 * reference))
+            gone = (sizes < least + scales.TINY).all(axis=0)
             nodes[..., gone] = sizes[:, gone] = 0.0
         _link(values, periodic)
         if correction > 0.3:
@@ -108,9 +120,11 @@ def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
             return None
         stale += correction  # how far the path has moved since its Jacobian was taken
         rate = min(1.0, correction / last_correction) if last_correction < 0.5 else 1.0
-        stalled = rate > 0.5 and last_correction < _ROUNDING_STALL
+        stalled = rate > 0.75 and last_correction < _ROUNDING_STALL
         stalled &= steps.exact or steps.accuracy < 1e-10
-        if stalled or correction * rate <= goal.tolerance:
+        # Halving steps mean a root that is nearly double, where the Jacobian is still far off.
+        creeping = steps.exact and not goal.cautious and 0.3 < rate < 0.75 and correction > 1e-14
+        if stalled or (correction * rate <= goal.tolerance and not creeping):
             curve = Curve(mesh.edges, values, periodic)
             linear, accuracy = (steps.stages, steps.sensitivity), steps.accuracy + stale
             if steps.exact:

@@ -11,7 +11,7 @@ import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.errors import AccuracyError
-from kolmocli.periodic.accuracy import coefficients
+from kolmocli.periodic.coefficients import coefficients
 from kolmocli.periodic.covariance import propagate
 from kolmocli.periodic.iteration import NotConverging
 from kolmocli.periodic.joins import accumulate, closure, push
@@ -21,6 +21,8 @@ from kolmocli.periodic.scales import EPS, TINY
 
 _REACH = 8.0
 _FEWEST_IF_STIFF = 12  # a stiff mode shrinks by e⁻⁴ or more in each segment, and is then gone
+_LEADING_REACH = 3.5
+_UNDERFLOW = 800  # segments in which even the slowest mode has decayed past the range of floats
 _SAFETY = 10.0
 _WINDOW_NUMBERS = 200_000
 
@@ -88,8 +90,15 @@ def stretch(base: PeriodMap, doublings: int) -> PeriodMap:
 
 
 def _edges(orbit: Path, fewest: int) -> Floats:
-    most = max(2, -(-_FEWEST_IF_STIFF // len(orbit.rates)))
-    parts = np.ceil(orbit.rates / _REACH).clip(fewest, most)
+    """A mesh that follows the slowest modes, and in which the stiff ones die out."""
+    count = len(orbit.sizes)
+    parts = np.ceil(orbit.rates / _REACH).clip(fewest, max(2, -(-_FEWEST_IF_STIFF // count)))
+    stiff = np.flatnonzero(orbit.rates > _REACH * parts)
+    if len(stiff):
+        modes = np.linalg.eigvals(orbit.stages.jacobian[stiff, 6])
+        leading = modes.real > 1.5 * modes.real.max(axis=1, keepdims=True).clip(None, 0) - 1
+        needed = np.ceil(np.where(leading, np.abs(modes), 0.0).max(axis=1) / _LEADING_REACH)
+        parts[stiff] = np.maximum(parts[stiff], needed.clip(None, 1 + _UNDERFLOW // count))
     return divide(orbit.mesh.edges, parts.astype(np.intp))
 
 

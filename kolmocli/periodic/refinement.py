@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kolmocli.arrays import Floats
+from kolmocli.arrays import Bools, Floats
 from kolmocli.periodic.mesh import divide
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.scales import EPS
@@ -21,6 +21,15 @@ def orbit_errors(path: Path) -> Floats:
     least = np.maximum(np.abs(values).min(axis=1), 1e-3 * path.sizes)
     scale = np.where(path.signed, path.sizes, least) + path.floor
     return np.asarray((path.curve.tails() / scale).max(axis=1))
+
+
+def lost_ends(path: Path) -> Bools:
+    """The segments (K,) in which a state falls so far that its end value is mostly error.
+
+    A loose tolerance would let that pass, but a population regrows from that value and its sign.
+    """
+    ends = np.maximum(np.abs(path.curve.values[:, -1]), 3e-8 * path.sizes) + path.floor
+    return np.asarray(((path.curve.tails() > 3e-3 * ends) & ~path.mesh.field.logs).any(axis=1))
 
 
 def unresolved_reach(path: Path) -> Floats:

@@ -99,6 +99,22 @@ def neutral(system: System) -> TheoryError:
     )
 
 
+def counters(system: System) -> TheoryError | None:
+    """The refusal for states that no drift depends on, if there are any."""
+    symbolic = system.symbolic
+    used = set().union(*(row.free_symbols for row in symbolic.drift))
+    idle = np.array([variable not in used for variable in symbolic.variables]) & ~system.logs
+    if not idle.any():
+        return None
+    names = _names(system, idle)
+    return TheoryError(
+        f"no drift depends on {names}, so nothing pulls it back: it only accumulates, as a count of "
+        f"cases or a harvest does, and has no periodic law.\nRemove {names} from the model, or use "
+        "'kolmo transient'.",
+        "neutral",
+    )
+
+
 def leak(system: System) -> TheoryError:
     return TheoryError(
         f"the drift conserves {listed(system.leaks)}, but noise enters it, so its variance grows "
@@ -169,6 +185,15 @@ def extinction(system: System, dying: Bools, by_noise: bool) -> TheoryError:
     return TheoryError(
         f"{names} {fate}, and a log-normal law needs a positive orbit. {why} treat {names} as "
         "normal (--method pnoa, or 'method: mixed' with the other states in 'log_states').",
+        "extinction",
+    )
+
+
+def singular_extinction(system: System, gone: Bools) -> TheoryError:
+    return TheoryError(
+        f"the flow takes {_names(system, gone)} to zero, and no orbit was found there. The drift may "
+        "have no derivative at zero, as with a ratio such as x/(x + y).\nAdd a small constant to "
+        "such a denominator, or change the parameters so that the population persists.",
         "extinction",
     )
 

@@ -207,6 +207,9 @@ class _Search:
         for factor in sorted({2, *self.tried} - {1})[:4]:
             if error := self._longer_cycle(factor, surely=True):
                 return error
+        gone = ~system.logs & (path.start > 0) & (path.sizes.max(axis=0) < 1e-90)
+        if gone.any() and self.orbit is None:
+            return refusals.singular_extinction(system, gone)
         if history.runs_away():
             runaway = refusals.unbounded(system, path.end, self.start, "")
             return self._instability(refusals.RUNS_AWAY) or runaway

@@ -3,9 +3,10 @@
 import numpy as np
 
 from kolmocli.arrays import Bools, Floats
-from kolmocli.errors import Notice
+from kolmocli.errors import Notice, TheoryError
 from kolmocli.periodic import refusals
-from kolmocli.periodic.accuracy import Undefined, resolve
+from kolmocli.periodic.accuracy import resolve
+from kolmocli.periodic.coefficients import Undefined
 from kolmocli.periodic.estimate import error_estimate
 from kolmocli.periodic.orbits import least_repeat
 from kolmocli.periodic.path import Path
@@ -26,7 +27,11 @@ def solve(model: Model, *, rtol: float = 1e-8, solver: str = "auto") -> Solution
     """
     system = _system(model, rtol, solver, None)
     with np.errstate(all="ignore"):
-        return _finish(system, from_start_values(system, rtol), rtol, solver)
+        try:
+            found = from_start_values(system, rtol)
+        except TheoryError as refusal:
+            raise refusals.counters(system) or refusal from None
+        return _finish(system, found, rtol, solver)
 
 
 def follow(

@@ -5,8 +5,9 @@ import numpy as np
 from kolmocli.arrays import Floats
 from kolmocli.canonical.doubling import solve_by_doubling
 from kolmocli.periodic import kinks, scales
-from kolmocli.periodic.accuracy import Resolved, coefficients
+from kolmocli.periodic.accuracy import Resolved
 from kolmocli.periodic.adaptive import Problem
+from kolmocli.periodic.coefficients import coefficients
 from kolmocli.periodic.covariance import Spread, noisy_states, resolvable, rough_deviations
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.joins import identity, push

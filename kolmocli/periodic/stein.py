@@ -1,11 +1,14 @@
 """Σ(0) from `Φ Σ Φᵀ − Σ + εΥ = 0` by the solver that was asked for, with its cross-check."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from kolmocli.arrays import Floats
 from kolmocli.errors import AccuracyError, InputError, Notice
 from kolmocli.periodic.accuracy import Resolved
+from kolmocli.periodic.covariance import Spread
 from kolmocli.periodic.joins import push
 from kolmocli.periodic.scales import EPS
 
@@ -39,7 +42,7 @@ def apply_solver(resolved: Resolved, solver: str, rtol: float) -> tuple[SolverRe
     from kolmocli.canonical.stein import solve_canonically
 
     try:
-        canonical = solve_canonically(spread.monodromy, spread.gramian).covariance
+        canonical = _on_noisy_states(spread, lambda *pair: solve_canonically(*pair).covariance)
     except AccuracyError:
         if solver == "canonical":
             raise
@@ -69,3 +72,14 @@ def apply_solver(resolved: Resolved, solver: str, rtol: float) -> tuple[SolverRe
         values[...] = 0.5 * (values + values.swapaxes(2, 3))
     values[0, 0] = canonical
     return SolverReport("canonical", "doubling", disagreement), notices
+
+
+def _on_noisy_states(spread: Spread, solver: Callable[[Floats, Floats], Floats]) -> Floats:
+    """The others have no variance, and must not get one from rounding errors in Φ."""
+    noisy = spread.curve.values[:, -1].diagonal(0, 1, 2).any(axis=0)
+    if noisy.all():
+        return solver(spread.monodromy, spread.gramian)
+    block, result = np.ix_(noisy, noisy), np.zeros_like(spread.gramian)
+    if noisy.any():
+        result[block] = solver(spread.monodromy[block], spread.gramian[block])
+    return result

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kolmocli.arrays import Floats
+from kolmocli.arrays import Bools, Floats
 from kolmocli.periodic.path import Path
 
 _REJECT, _DOUBLE, _QUADRUPLE = 0.3, 0.06, 0.015  # the error of a stride, as a share of its length
 _MOST_DOUBLINGS = 40
+_SEED = 1e-100
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +25,18 @@ class Stride:
     move: Floats
     halfway: Floats  # Φ^(N/2)
     power: Floats  # Φ^N
+    fading: Bools  # populations that are shrinking, and too small to matter to the rest
 
     @property
     def target(self) -> Floats:
-        return self.path.start + self.move if self.doublings else self.path.end
+        path = self.path
+        alive = path.mesh.field.vanishing & ~path.signed & (path.start > 0)
+        target = path.start + self.move if self.doublings else path.end
+        if self.doublings:
+            ratio = np.where(self.fading, path.end / path.start, 1.0)
+            target = np.where(self.fading, path.start * ratio**2.0**self.doublings, target)
+        # A species that has all but vanished may yet invade, so a seed of it is kept.
+        return np.where(alive, np.maximum(target, _SEED), target)
 
     def next_doublings(self, arrival: Path) -> int | None:
         """How far to stride from the `arrival` period; None if this stride was too long."""
@@ -46,11 +55,15 @@ def stride(path: Path, doublings: int, longest: float) -> Stride:
     halfway = power = path.cumulative[-1]
     move = path.end - path.start
     positive = ~path.signed & (path.start > 0) & path.mesh.field.vanishing
+    effects = np.abs(power) * np.abs(path.start) / path.point_scale[:, None]
+    np.fill_diagonal(effects, 0.0)
+    shrinking = positive & (move < 0)
+    fading = shrinking & (effects < 1e-4).all(axis=0) & (move < -0.01 * path.start)
     done = 0
     while done < min(doublings, _MOST_DOUBLINGS):
         further = move + power @ move
-        kept = not (positive & (further < -0.9 * path.start)).any()
+        kept = not (positive & ~fading & (further < -0.9 * path.start)).any()
         if not (kept and path.distance(further) <= longest and np.abs(power).max() < 1e100):
             break
         move, halfway, power, done = further, power, power @ power, done + 1
-    return Stride(path, done, move, halfway, power)
+    return Stride(path, done, move, halfway, power, fading)

@@ -1,6 +1,7 @@
 """The law at finite times from the start values: about their trajectory, or about the orbit."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,12 @@ from numpy.typing import ArrayLike
 from kolmocli.arrays import Bools, Floats
 from kolmocli.errors import InputError, Notice
 from kolmocli.periodic import refusals
-from kolmocli.periodic.accuracy import Resolved, Undefined, resolve, unreached
+from kolmocli.periodic.accuracy import Resolved, resolve, unreached
 from kolmocli.periodic.adaptive import Problem, settle
+from kolmocli.periodic.coefficients import Undefined
+from kolmocli.periodic.estimate import carried_variance_errors
 from kolmocli.periodic.field import Field
-from kolmocli.periodic.flow import Stalled, march
+from kolmocli.periodic.flow import FLOW_RTOL, Stalled, march
 from kolmocli.periodic.joins import carry_covariances, identity, push
 from kolmocli.periodic.moments import Moments, to_moments
 from kolmocli.periodic.scales import EPS, TINY_MEAN
@@ -24,6 +27,7 @@ from kolmocli.system import System, build
 
 MOST_PERIODS = 100_000
 _MOST_STEPS = 2_000_000
+_SCOUTED_WINDOWS = 8
 _WINDOW = 32  # steps of the flow that are refined together
 
 
@@ -94,7 +98,7 @@ def transient(
         system, field, cycle = solution.system, _AboutOrbit(solution), solution.orbit.edges
         estimate, notices = solution.error_estimate, solution.notices
     else:
-        system = field = build(model)
+        system = field = trajectory_system(model, t)
         cycle, estimate, notices = system.edges, 0.0, ()
     _check_start(system, float(t.max()))
     order = np.argsort(t, kind="stable")
@@ -111,6 +115,14 @@ def transient(
     return Transient(system, moments, estimate + error, remarks)
 
 
+def trajectory_system(model: Model, t: Floats) -> System:
+    """The coordinates in which the law about the trajectory is computed for these times."""
+    system = build(model)
+    if not (system.laws and np.isfinite(system.start).all() and (t > 0).any()):
+        return system
+    return build(model, typical=_least_sizes(system, np.sort(t[t > 0])))
+
+
 def _check_start(system: System, horizon: float) -> None:
     if not np.isfinite(system.start).all():
         name = system.names[int(np.argmin(np.isfinite(system.start)))]
@@ -123,6 +135,27 @@ def _check_start(system: System, horizon: float) -> None:
             f"t = {horizon:g} is more than {MOST_PERIODS} periods away.\nAsk for earlier times, or "
             "for the long-run law with 'kolmo approximate'."
         )
+
+
+@np.errstate(all="ignore")
+def _least_sizes(system: System, t: Floats) -> Floats:
+    """Roughly each state's least size at these times, or as far as the flow can be followed.
+
+    A law is solved for a state that stays large: one that empties would drown in the subtraction.
+    """
+    time, y, width = 0.0, system.start, np.inf
+    least = np.full(len(system.model.states), np.inf)
+    with suppress(Stalled):
+        for _ in range(_SCOUTED_WINDOWS):
+            stops = _stops(system, system.edges, time, float(t[-1]))
+            path = march(Problem(system, FLOW_RTOL, stops, stops[-1]), y, stops, _WINDOW, width)
+            inside = t[(t > time) & (t <= path.mesh.edges[-1])]
+            time, y, width = path.mesh.edges[-1], path.end, path.mesh.widths[-2:].max()
+            if len(inside):
+                least = np.minimum(least, np.abs(system.natural(path.curve(inside))).min(axis=0))
+            if time >= t[-1]:
+                break
+    return np.minimum(least, np.abs(system.natural(y[None])[0]))
 
 
 def _follow(
@@ -138,7 +171,7 @@ def _follow(
     size, done = system.size, int(np.count_nonzero(t == 0))
     at_start = np.tile(system.start, (done, 1)), np.zeros((done, size, size))
     parts = [to_moments(system, t[:done], *at_start, variances_only)]
-    carried, worst = np.zeros((size, size)), 0.0
+    carried, variance_errors, worst = np.zeros((size, size)), np.zeros((size, size)), 0.0
     if done == len(t):
         return parts, worst
     for window in _windows(system, field, cycle, float(t[done]), float(t[-1]), rtol):
@@ -157,7 +190,8 @@ def _follow(
         totals += push(path.cumulative, carried)
         carried = totals[-1]
         inherited = np.nan_to_num(np.sqrt(np.abs(totals[1:].diagonal(0, 1, 2))) / scale, nan=np.inf)
-        own = window.errors.max() + window.spread.mismatch + path.remainder
+        swollen, variance_errors = carried_variance_errors(window, variance_errors)
+        own = swollen + window.errors.max() + window.spread.mismatch + path.remainder
         worst = max(worst, float(inherited.max() + own))
         if worst > 1e3 * rtol:
             judge_estimate(worst, rtol)

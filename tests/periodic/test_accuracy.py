@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import solve_continuous_lyapunov
 
 from kolmocli.errors import AccuracyError, InputError
-from kolmocli.periodic.accuracy import coefficients
+from kolmocli.periodic.coefficients import coefficients
 from kolmocli.periodic.covariance import propagate
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.mesh import Mesh
