@@ -10,13 +10,12 @@ from kolmocli.analysis import trust
 from kolmocli.analysis.transient_trust import NextOrder
 from kolmocli.api.series import Series
 from kolmocli.api.settings import Settings, configured
-from kolmocli.api.times import check_size, output_times
+from kolmocli.api.times import check_size, course_times
 from kolmocli.errors import InputError, Notice
 from kolmocli.periodic import transient as engine
 from kolmocli.periodic.accuracy import Resolved
 from kolmocli.periodic.solve import solve
 from kolmocli.spec.model import Model
-from kolmocli.system import build
 
 About = Literal["trajectory", "orbit"]
 
@@ -53,11 +52,11 @@ def transient(
         raise InputError("Say how far to go: give either --until T or --times a,b,c.")
     if until is not None and not 0 < until < 1e300:
         raise InputError(f"--until must be a positive number below 1e300, not {until}.")
-    if until is not None and points == 1:
-        points, times = None, [until]  # the start values are known: one point means the end
-    t = output_times(until or 0.0, points, times)
+    t = course_times(until, points, times)
     check_size(model, len(t), variances_only)
-    next_order = NextOrder(build(model), t) if about == "trajectory" else None
+    next_order = None
+    if about == "trajectory":
+        next_order = NextOrder(engine.trajectory_system(model, t), t)
     end = float(t.max())
 
     def watch(stretch: Resolved) -> None:
