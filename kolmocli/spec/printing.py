@@ -7,7 +7,14 @@ import symengine
 
 from kolmocli.spec import constants
 from kolmocli.spec.model import Equations
-from kolmocli.spec.symbols import EPSILON, Expr, parameter_symbol, state_symbol, table_symbol
+from kolmocli.spec.symbols import (
+    EPSILON,
+    EPSILON_NAMES,
+    Expr,
+    parameter_symbol,
+    state_symbol,
+    table_symbol,
+)
 
 _OR, _AND, _RELATION, _SUM, _PRODUCT, _POWER, _ATOM = range(7)
 _RELATIONS = {"StrictLessThan": "<", "LessThan": "<=", "Equality": "==", "Unequality": "!="}
@@ -33,7 +40,7 @@ class _Printer:
         }
         self.rank = {symbol: rank for rank, symbol in enumerate(self.names)}
         taken = {*self.names.values(), *equations.definitions}
-        free = [name for name in ("epsilon", "eps", "ε", "ϵ") if name not in taken]
+        free = [name for name in EPSILON_NAMES if name not in taken]
         self.names[EPSILON] = free[0] if free else "epsilon"
 
     def text(self, value: Expr, at_least: int = _OR) -> str:
@@ -47,6 +54,8 @@ class _Printer:
         if constants.is_rational(value):
             text = _rational(constants.fraction(value))
             return text, _SUM if text[0] == "-" else _PRODUCT if "/" in text else _ATOM
+        if call := _as_typed(value):
+            return f"{call[0]}({', '.join(map(self.text, call[1]))})", _ATOM
         if kind == "Add":
             terms = sorted((self.text(term, _SUM) for term in args), key=lambda t: (t[0] == "-", t))
             rest = (f" - {term[1:]}" if term[0] == "-" else f" + {term}" for term in terms[1:])
@@ -109,6 +118,25 @@ class _Printer:
 @lru_cache(maxsize=4)
 def _printer(equations: Equations) -> _Printer:
     return _Printer(equations)
+
+
+def _as_typed(value: Expr) -> tuple[str, tuple[Expr, ...]] | None:
+    """The call of `mod`, `abs`, `min` or `max` that the reader lowers to this, if there is one."""
+    if value.is_Add:
+        for term in value.args:
+            factors = term.args if term.is_Mul else ()
+            for turn in (part for part in factors if isinstance(part, symengine.floor)):
+                dividend, divisor = value - term, -term / turn
+                if dividend / divisor == turn.args[0]:
+                    return "mod", (dividend, divisor)
+    elif isinstance(value, symengine.Piecewise) and len(value.args) == 4:
+        then, test, otherwise, _ = value.args
+        if isinstance(test, symengine.LessThan):
+            if test.args == (0, then) and otherwise == -then:
+                return "abs", (then,)
+            if test.args in ((then, otherwise), (otherwise, then)):
+                return "min" if test.args[0] == then else "max", (then, otherwise)
+    return None
 
 
 def _is_divisor(value: Expr) -> bool:

@@ -155,3 +155,12 @@ def test_condition_in_a_models_names():
     assert show(read_condition("not x >= half", model), model.equations) == "x < K/2"
     with pytest.raises(InputError, match="condition is needed"):
         read_condition("x + 1", model)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["mod(t, 365)", "mod(t, 1)", "mod(t - 3, period)", "abs(x - 1)", "min(x, 2)", "max(0, x)"],
+)
+def test_lowered_functions_are_shown_as_typed(text):
+    equations = loads(with_drift(text)).equations
+    assert show(equations.drift[0], equations) == text

@@ -110,7 +110,7 @@ def test_a_changed_period_is_checked_again():
         ("abs(cos(2*pi*t))^-0.5", "cos(", 0.25, 0.75),
         ("1/(1 + cos(2*pi*(t + 0.1)))", "cos(", 0.39999, 0.40001),
         ("tan(pi*(t + 0.13))", "cos(", 0.37, 0.37),
-        ("1/mod(t, 1)", "floor(t)", 0, 0),
+        ("1/mod(t, 1)", "mod(t, 1)", 0, 0),
         ("1/(mod(t, 1) < 0.5)", "where(", 0.5, 1),
         ("exp(1000*sin(2*pi*t))", "overflows", 0.1, 0.4),
         ("x/a", "1/a", 0, 1),
