@@ -1,20 +1,19 @@
 """Quantiles of each state: normal, or log-normal for a log state."""
 
-from collections.abc import Iterable
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kolmocli.arrays import Bools, Floats
 from kolmocli.errors import InputError
 from kolmocli.periodic.moments import Moments
 
 
-def quantiles(moments: Moments, levels: Iterable[float]) -> Floats:
+def quantiles(moments: Moments, levels: ArrayLike) -> Floats:
     """(L, T, N): the values that each state stays below with the L given probabilities."""
     from statistics import NormalDist
 
     scores = []
-    for level in levels:
+    for level in np.ravel(levels).tolist():
         if not 0 < level < 1:
             raise InputError(
                 f"A quantile's level lies between 0 and 1, as 0.975 does; not {level}."

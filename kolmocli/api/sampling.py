@@ -19,7 +19,9 @@ MOST_PATHS = 10**9
 DEFAULT_JOBS = None if sys.platform == "linux" else 1
 
 
-def checked_request(paths: int, fewest: int, scheme: Scheme, dt: float | None) -> Request:
+def checked_request(paths: float, fewest: int, scheme: Scheme, dt: float | None) -> Request:
+    if isinstance(paths, float) and paths.is_integer():  # 1e5
+        paths = int(paths)
     check_whole("--paths", paths, fewest, MOST_PATHS)
     check_positive("--dt", dt)
     if scheme not in WEAK_ORDER:
@@ -27,7 +29,7 @@ def checked_request(paths: int, fewest: int, scheme: Scheme, dt: float | None) -
     return Request(int(paths), scheme, dt)
 
 
-def check_whole(option: str, value: int, least: int, most: int) -> None:
+def check_whole(option: str, value: float, least: int, most: int) -> None:
     if not isinstance(value, Integral) or not least <= value <= most:
         raise InputError(f"{option} must be a whole number from {least} to {most:,}, not {value}.")
 

@@ -1,7 +1,8 @@
 """What the periodic and the transient results share: moments at a series of times."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
+
+from numpy.typing import ArrayLike
 
 from kolmocli.analysis.quantiles import quantiles
 from kolmocli.arrays import Floats
@@ -60,6 +61,6 @@ class Series:
         """(T, N, N); None with `variances_only`."""
         return self.moments.gaussian_covariance
 
-    def quantiles(self, levels: Iterable[float]) -> Floats:
+    def quantiles(self, levels: ArrayLike) -> Floats:
         """(L, T, N): each state's quantiles at L levels between 0 and 1."""
         return quantiles(self.moments, levels)

@@ -30,6 +30,6 @@ def configured(model: Model, settings: Settings) -> Model:
                 f"unexpected keyword argument {name!r}; "
                 f"a parameter of the model is set with parameters={{{name!r}: ...}}"
             )
-    if all(value is None or value == {} for value in settings.values()):
+    if all(value is None or (isinstance(value, dict) and not value) for value in settings.values()):
         return model
     return spec.configure(model, **settings)

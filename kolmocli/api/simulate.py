@@ -14,7 +14,7 @@ from kolmocli.api.sampling import (
     open_runner,
 )
 from kolmocli.api.settings import Settings, configured
-from kolmocli.api.times import MAX_NUMBERS, check_size, output_times
+from kolmocli.api.times import MAX_NUMBERS, check_size, course_times
 from kolmocli.arrays import Floats, Ints
 from kolmocli.errors import InputError, Notice
 from kolmocli.montecarlo.planning import Run
@@ -80,7 +80,7 @@ def simulate(
         paths = DEFAULT_PATHS_FOR_MOMENTS if moments else DEFAULT_PATHS
     request = checked_request(paths, 2 if moments else 1, scheme, dt)
     t = _times(model, until, points, times)
-    kept = min(paths, DEFAULT_PATHS) if moments else paths
+    kept = min(request.paths, DEFAULT_PATHS) if moments else request.paths
     if kept * len(t) * len(model.states) > MAX_NUMBERS:
         raise InputError(
             f"{kept:,} paths at {len(t):,} times make more than {MAX_NUMBERS:,} numbers. "
@@ -107,9 +107,7 @@ def _times(
         if model.period is None:
             raise InputError(f"{model.origin} has no period, so say how far to go: --until T.")
         until = model.period * model.cycles
-    if points == 1 and until is not None:
-        points, times = None, [until]  # the start values are known: one point means the end
-    t = output_times(until or 0.0, points, times)
+    t = course_times(until, points, times)
     if t.min() < 0 or not t.max() > 1e-100:
         raise InputError("Paths start at t = 0: give no negative --times, and a positive one.")
     return t

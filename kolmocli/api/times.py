@@ -23,6 +23,13 @@ def period_times(model: Model, points: int | None, times: ArrayLike | None) -> F
     return output_times((model.period or 0.0) * model.cycles, points, times)
 
 
+def course_times(until: float | None, points: int | None, times: ArrayLike | None) -> Floats:
+    """`times`, or `points` times up to `until`. The start is known, so one point is the end."""
+    if until is not None and points == 1:
+        return np.array([until], dtype=float)
+    return output_times(until or 0.0, points, times)
+
+
 def output_times(end: float, points: int | None, times: ArrayLike | None) -> Floats:
     """`times` in the order given, or `points` times from 0 to `end`, both included."""
     if times is None:

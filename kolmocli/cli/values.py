@@ -15,7 +15,7 @@ else:  # not generic in the older releases of click
 
 
 class Number(ValueType):
-    """A finite number, strictly between the bounds that are given."""
+    """A finite number, strictly between the bounds that are given. A fraction may be in %."""
 
     name = "number"
 
@@ -26,7 +26,8 @@ class Number(ValueType):
         self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
         try:
-            number = float(str(value).replace("−", "-"))
+            text = str(value).replace("−", "-")
+            number = float(re.sub(r"\s*%$", "e-2", text) if self.below == 1 else text)
         except ValueError:
             self.fail(f"'{value}' is not a number. Write it like 0.25 or 1e-6.", param, ctx)
         if not math.isfinite(number):

@@ -5,7 +5,7 @@ import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from fractions import Fraction
-from typing import cast, get_args
+from typing import Any, cast, get_args
 
 import symengine
 
@@ -52,7 +52,7 @@ def configure(
                 f"not {quoted(str(cycles))}."
             )
         model = replace(model, cycles=int(cycles))
-    changes = [*_named_changes(model, parameters or {}, start or {})]
+    changes = [*_named_changes(model, _by_name(parameters, "parameters"), _by_name(start, "start"))]
     if epsilon is not None:
         changes.append((EPSILON, "epsilon", epsilon))
     if period is not None:
@@ -82,6 +82,13 @@ def _with_method(model: Model, method: str) -> Model:
         log_states=log_states_under(name, model.states, model.settings.mixed_log_states),
         notices=tuple(notice for notice in model.notices if notice.code != UNUSED_LOG_STATES),
     )
+
+
+def _by_name(given: Mapping[str, float | str] | None, keyword: str) -> Mapping[str, float | str]:
+    """A row of a data frame counts too, though it is no `Mapping` and has no truth value."""
+    if given is not None and not hasattr(given, "items"):
+        raise TypeError(f"{keyword} takes values by name, as in {keyword}={{'x': 1}}")
+    return {} if given is None else given
 
 
 def _named_changes(
@@ -160,6 +167,8 @@ def _with_values(model: Model, changes: list[tuple[Expr, str, float | str]]) -> 
 
 
 def _number(given: object, role: str) -> tuple[Expr, float]:
+    if getattr(given, "ndim", None) == 0:  # NumPy's interpolators return such arrays
+        given = cast(Any, given)[()]
     try:
         if isinstance(given, str):
             exact = tokens.number(given)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from kolmocli.errors import Notice
+from kolmocli.spec.messages import listed
 from kolmocli.spec.parser import Parsed
 from kolmocli.spec.symbols import Expr, state_symbol
 
@@ -70,7 +71,7 @@ class Settings:
     mixed_log_states: tuple[str, ...]  # the file's `log_states`, whichever method is in force
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """Equations with their settings. `spec.configure` makes a variant with other settings."""
 
@@ -90,6 +91,9 @@ class Model:
     start: tuple[float, ...]
     notices: tuple[Notice, ...]
     settings: Settings
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: {self.method}, states {listed(self.states)}>"
 
     @property
     def states(self) -> tuple[str, ...]:

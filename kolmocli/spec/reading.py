@@ -54,6 +54,11 @@ def loads(
     default_period: float | str | None = None,
 ) -> Model:
     """Read a model from text. Its tables are found relative to `folder`, or to the current one."""
+    if not isinstance(text, str | bytes):
+        raise TypeError(
+            f"expected text, not {type(text).__name__}: "
+            "read a file with load(path), and a dict with loads(json.dumps(...))"
+        )
     header = read_header(read_document(decode(text, origin), origin))
     if default_period is not None:
         header.fields.setdefault("period", Node.of_option(str(default_period), GIVEN))

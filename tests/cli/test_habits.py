@@ -114,3 +114,8 @@ def test_a_decimal_comma_never_passes_for_another_argument(call):
 def test_a_comma_that_a_function_needs_is_no_decimal_comma():
     run = kolmo("approximate", "-", stdin="state: {x: 1}\nf:\n  x: 10 - max(0,5*x)")
     assert_allclose(run.columns["mean.x"], 2)
+
+
+def test_a_fraction_may_be_given_in_per_cent():
+    run = kolmo("approximate", "-", "--quantiles", "2.5%,97.5 %", stdin=OU)
+    assert list(run.columns)[-2:] == ["q0.025.x", "q0.975.x"]
