@@ -15,7 +15,7 @@ from kolmocli.errors import InputError, Notice
 from kolmocli.spec.messages import listed, quoted, suggestion
 from kolmocli.spec.model import Model
 
-_MAX_GRID = 4_004_001  # 2001 by 2001
+MAX_GRID = 4_004_001  # 2001 by 2001
 _MAX_DEFAULT_POINTS = 801
 
 
@@ -79,8 +79,8 @@ def _check_request(
             raise InputError(f"{model.origin} has no state {quoted(name)}. {advice}")
     if len(names) > 2 or len(set(names)) < len(names):
         raise InputError(f"A density is of one state or two different ones, not {','.join(names)}.")
-    if points is not None and (points < 2 or points ** len(names) > _MAX_GRID):
-        most = round(_MAX_GRID ** (1 / len(names)))
+    if points is not None and (points < 2 or points ** len(names) > MAX_GRID):
+        most = round(MAX_GRID ** (1 / len(names)))
         raise InputError(f"--points must be from 2 to {most:,} for this density, not {points:,}.")
     for name, (low, high) in ranges.items():
         if name not in names:

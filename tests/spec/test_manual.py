@@ -3,7 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from kolmocli.api import times
+from kolmocli.api import density, times
+from kolmocli.batch import grid
 from kolmocli.periodic import mesh, transient
 from kolmocli.spec import limits, loads
 from kolmocli.system import roots
@@ -31,6 +32,8 @@ def test_each_limit_is_stated(name):
         ("Switching times", roots.MOST_SWITCHES),
         ("Segments of the mesh", mesh.MOST_SEGMENTS),
         ("Periods of a transient", transient.MOST_PERIODS),
+        ("Points in the grid", density.MAX_GRID),
+        ("Points of a sweep", grid.MOST_POINTS),
     ],
 )
 def test_each_limit_of_solving_is_stated(row, value):
