@@ -208,8 +208,6 @@ def _ceiling(wide: Enclosure, record: Record) -> Floats:
     """The null vectors that the witness shows."""
     system, kind = wide.solution.system, part(record, "kind", str)
     coefficients = _coefficients(wide, record)
-    for identity in refuted(wide, coefficients.identities):
-        raise Rejected(f"its witness assumes {identity}, which the orbit does not quite obey")
     if kind == "exact":
         exact = witness.exact_rows(system, record)
         if not confirms(coefficients, exact):
@@ -233,6 +231,8 @@ def _coefficients(wide: Enclosure, record: Record) -> Coefficients:
             raise Rejected(f"its witness assumes {identity}, which the orbit does not obey")
     for identity in broken(coefficients):
         raise Rejected(f"its witness assumes {identity}, which the drift does not keep")
+    for identity in refuted(wide, coefficients.identities):
+        raise Rejected(f"its witness assumes {identity}, which the orbit does not quite obey")
     return coefficients
 
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.errors import AccuracyError, KolmoError
-from kolmocli.periodic.accuracy import Undefined, resolve
+from kolmocli.periodic.accuracy import resolve
 from kolmocli.periodic.adaptive import settle
+from kolmocli.periodic.coefficients import Undefined
 from kolmocli.periodic.estimate import error_estimate
 from kolmocli.periodic.field import Field
 from kolmocli.periodic.orbits import periodic_problem

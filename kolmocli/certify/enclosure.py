@@ -135,8 +135,8 @@ class Enclosure:
         states = np.arange(system.size)
         moved = y + np.copysign(radius, y) * (0.3 + 0.7 * (states * _GOLDEN % 1))
         link_error = _change(jacobian, system.linearise(clock, moved)[1])
-        link_error += self.relative * np.abs(jacobian)
-        link_error[:, states, states] = 0  # an error here changes a spread, but cannot create one
+        # The engine's estimate covers a state's own rate, but not how that moves with the orbit.
+        link_error += self.relative * np.abs(jacobian) * (states != states[:, None])
         return _Survey(
             orbit_radius=radius + _UNDERFLOW**0.5,
             decay=np.maximum(-jacobian.diagonal(0, 1, 2), 0),

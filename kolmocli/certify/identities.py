@@ -15,7 +15,7 @@ from kolmocli.arrays import Floats
 from kolmocli.certify.coefficients import Coefficients, Identity
 from kolmocli.certify.enclosure import Enclosure
 from kolmocli.certify.exact_tables import rational
-from kolmocli.certify.polish import PolishedOrbit
+from kolmocli.certify.polish import MOST_STATES, PolishedOrbit
 from kolmocli.certify.series import ball
 from kolmocli.certify.terms import terms_of
 from kolmocli.spec.symbols import parameter_symbol
@@ -90,7 +90,7 @@ def refuted(enclosure: Enclosure, identities: Sequence[Identity]) -> list[Identi
     """The identities that fail on the polished orbit, where that can be had."""
     system, values = enclosure.solution.system, enclosure.solution.orbit.values
     place = {name: i for i, name in enumerate(system.names)}
-    if not identities:
+    if not identities or system.size > MOST_STATES:
         return []
     # The engine gives exact zeros only for a state that it has found to be extinct.
     doubtful = [each for each in identities if each.factor or values[..., place[each.state]].any()]

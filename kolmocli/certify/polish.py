@@ -18,6 +18,7 @@ from kolmocli.certify.series import Program, Undecided, ball
 from kolmocli.certify.smoothness import nodes_needed
 from kolmocli.spec.symbols import PERIOD
 
+MOST_STATES = 40
 MOST_DIGITS = 240  # steps are measured in floats, and must not underflow
 
 _MARGIN = 1e-8  # the estimated error as a share of the radius: digits are cheap here

@@ -23,7 +23,7 @@ from kolmocli.certify.coefficients import Coefficients
 from kolmocli.certify.criteria import BITS, Floor, MatrixCriteria
 from kolmocli.certify.enclosure import SEARCH_SAFETY, Enclosure
 from kolmocli.certify.identities import upheld, with_extinctions, with_identities
-from kolmocli.certify.polish import MOST_DIGITS, PolishedOrbit
+from kolmocli.certify.polish import MOST_DIGITS, MOST_STATES, PolishedOrbit
 from kolmocli.certify.structure import Vector, quiet_rows, unreached_states
 from kolmocli.certify.taylor import MOST_BITS, promising_times, taylor_rank
 from kolmocli.errors import AccuracyError
@@ -51,7 +51,7 @@ def certify(solution: Solution, *, explain: bool = False, thorough: bool = False
     Only a `thorough` search spends many seconds on the orbit of a model of over 20 states.
     """
     with ctx.workprec(BITS):
-        search = _Search(solution, explain, _LARGE if thorough else _LARGE // 2)
+        search = _Search(solution, explain, MOST_STATES if thorough else MOST_STATES // 2)
         # Weak couplings may hide inside the solver's error, so make that smaller.
         hopeful = search.size <= _LARGE // 2 or search.floor.rank >= 0.9 * search.high
         if not search.settled and hopeful and (better := closer(solution)):
@@ -69,6 +69,7 @@ class _Search:
         self.enclosure = Enclosure(solution, SEARCH_SAFETY)
         self.matrices = MatrixCriteria(self.enclosure, explain or self.size <= _SMALL)
         self.coefficients = with_extinctions(self.enclosure)
+        self._upheld: Coefficients | None = None
         self.criteria = {name: Criterion(name, "not_run") for name in _ALWAYS_LISTED}
         self.floor = Floor(0, {"kind": "gramian", "states": []}, {})
         self.floor_criterion: str | None = None
@@ -137,6 +138,7 @@ class _Search:
     def _taylor_at(
         self, time: float, point: list[arb], bits: int, digits: int | None = None
     ) -> int:
+        self._identities_hold()
         found = taylor_rank(self.coefficients, time, point, bits, long=digits is not None)
         if found is None:
             return 0
@@ -199,8 +201,10 @@ class _Search:
                 self.floor = Floor(0, {"kind": "gramian", "states": []}, {})
 
     def _identities_hold(self) -> bool:
-        """Drop those that do not. This is dear, so it waits until a null vector is at stake."""
-        before, self.coefficients = self.coefficients, upheld(self.enclosure, self.coefficients)
+        """Drop those that do not. This is dear, so it waits until a rank rests on them."""
+        before = self.coefficients
+        if before is not self._upheld:
+            self.coefficients = self._upheld = upheld(self.enclosure, before)
         return self.coefficients is before
 
     def _numerical(self) -> None:

@@ -199,6 +199,18 @@ TRAPS = {
         {},
         2,
     ),
+    "twins, one with a rate that magnifies the orbit's error": (
+        "state: {x: 1, y: 0, z: 0} | diffusion: {y: {W: 1}, z: {W: 1}}"
+        " | f: {x: 2 - x^2, y: -(1 + 1e14*(x^2 - 2))*y, z: -z}",
+        {},
+        1,
+    ),
+    "twins that would differ on an invariant set beside the orbit": (
+        "state: {x: 2, y: 0, z: 0} | diffusion: {y: {W: 1}, z: {W: 1}} | f:"
+        " {x: 1e12*(x - 1)*(1 + 1e-12 - x), y: -(1 + 1e18*(x - 1 - 1e-12)^2)*y, z: -z}",
+        {},
+        1,
+    ),
     "a faint narrow spike between twins": (
         PAIR + "f: {x: -x, y: -y + 1e-13*x*exp(-1e5*(1 + cos(t)))}" + SHARED,
         {},
@@ -302,6 +314,14 @@ def test_the_bound_is_sharp_and_above_the_papers():
     assert 0.998 * least < float(certificate.lower_bound) < least
     papers = [float(c.details["rho"]) for c in certificate.criteria if "rho" in c.details]
     assert 0 < min(papers) <= max(papers) < float(certificate.lower_bound)
+
+
+def test_the_bound_allows_for_a_rate_that_magnifies_the_orbits_error():
+    subject = model(
+        "epsilon: 1 | state: {x: 2, y: 0} | diffusion: {x: 1e4, y: 1}"
+        " | f: {x: 1e12*(x - 1)*(1 + 1e-12 - x), y: -y/(1 + 1e18*(x - 1)^2)}"
+    )
+    assert float(certified(subject).lower_bound or 0) < 0.5000005  # the variance of y
 
 
 def test_a_bound_where_the_covariance_is_too_flat_to_factorise():
