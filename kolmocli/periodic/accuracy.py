@@ -45,7 +45,7 @@ def resolve(
         path = _on(problem, path, divide(path.mesh.edges, parts.astype(np.intp)), accuracy)
     else:
         path = path if path.accuracy < 3 * accuracy else path.sharpened(accuracy)
-    failures, least, progress = 0, None, Progress()
+    failures, least, progress = 0, None, Progress(rtol)
     spread: Spread | None = None
     for done in range(_MOST_PASSES):
         corners = problem.corners

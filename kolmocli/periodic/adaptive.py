@@ -44,7 +44,7 @@ def settle(problem: Problem, guess: Curve, passes: int = 60, most: int = 0) -> P
     """
     field, rtol, corners = problem.field, problem.rtol, problem.corners
     goal = Goal(0.01 * rtol, rtol, problem.memory)
-    alignments, progress = 0, Progress()
+    alignments, progress = 0, Progress(rtol)
     for _ in range(passes):
         path = newton(Mesh(field, guess.edges, guess.scheme), guess, goal)
         if path is None:

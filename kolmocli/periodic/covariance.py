@@ -53,6 +53,9 @@ def propagate(
     scale = np.broadcast_to(scales.pivot_scale(guess), path.sizes.shape)
     if start is not None and noisy is None and not start.diagonal().all():
         noisy = noisy_states(strength, diffusion, start)
+    if noisy is not None:
+        # A state without variance has no scale, and would leak rounding errors into the others.
+        jacobian = jacobian * (noisy[:, :, None] & noisy[:, None])[:, None]
 
     def deviations_of(values: Floats) -> Floats:
         deviations = resolvable(values, strength, times, rtol)
@@ -70,8 +73,10 @@ def propagate(
         found = np.where(found > 2 * scales.TINY, found, scale)
         ratio = found / scale
         if segments.pivots:
-            misfit = float((ratio.max(axis=1) / ratio.min(axis=1)).max())
-            rounding = _PIVOT_ROUNDING * (misfit**2 - 1)
+            if noisy is not None:
+                ratio = np.where(noisy, ratio, np.where(noisy, ratio, 0.0).max(axis=1)[:, None])
+            misfit = min(1e100, float(np.nan_to_num(ratio.max(axis=1) / ratio.min(axis=1)).max()))
+            rounding = _PIVOT_ROUNDING * max(0.0, misfit**2 - 1)
             trusted = rounding <= 0.05 * rtol or misfit < 2
         else:
             trusted, rounding = ratio.min() * _MOST_MISFIT >= 1, 0.0

@@ -185,7 +185,7 @@ class Segments:
 def _update(shifted: Floats, integral: Floats, half: Floats, nodes: Floats) -> Floats:
     product = iteration.across(integral, shifted @ nodes)
     product += half
-    return product + product.swapaxes(2, 3)
+    return np.asarray(product + product.swapaxes(2, 3))
 
 
 def _resolvent(jacobian: Floats, scale: Floats, steps: Floats) -> iteration.Resolvent:
@@ -206,6 +206,6 @@ def _resolvent(jacobian: Floats, scale: Floats, steps: Floats) -> iteration.Reso
             upper, basis = segment[node]
             solution, factor, _ = dtrsyl(upper, upper, basis.T @ result[k] @ basis, tranb="T")
             result[k] = basis @ solution @ basis.T / factor
-        return 0.5 * (result + result.swapaxes(1, 2)) * units
+        return np.asarray(0.5 * (result + result.swapaxes(1, 2)) * units)
 
     return solve

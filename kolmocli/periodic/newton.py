@@ -96,6 +96,7 @@ def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
     sizes = reference = scales.magnitudes(values, logs)
     floor = np.zeros_like(sizes)
     progress = correction = stale = np.inf
+    bend = 1.0
     setbacks, memory, share = 0, goal.memory / mesh.widths, scales.rounding_share(goal.rtol)
     _link(values, periodic)
     for iteration in range(goal.iterations):
@@ -122,14 +123,16 @@ def _iterate(mesh: Mesh, guess: Curve, goal: Goal) -> Path | None:
         rate = min(1.0, correction / last_correction) if last_correction < 0.5 else 1.0
         stalled = rate > 0.75 and last_correction < _ROUNDING_STALL
         stalled &= steps.exact or steps.accuracy < 1e-10
-        # Halving steps mean a root that is nearly double, where the Jacobian is still far off.
-        creeping = steps.exact and not goal.cautious and 0.3 < rate < 0.75 and correction > 1e-14
-        if stalled or (correction * rate <= goal.tolerance and not creeping):
+        if steps.exact and not goal.cautious and correction > 1e-13 and rate < 1:
+            # Near a double root the Jacobian changes far more than the path does.
+            bend = max(1.0, 0.01 * rate / last_correction)
+        remainder = (correction * rate + scales.EPS) * bend
+        if stalled or remainder <= goal.tolerance or correction < 1e-15:
             curve = Curve(mesh.edges, values, periodic)
             linear, accuracy = (steps.stages, steps.sensitivity), steps.accuracy + stale
             if steps.exact:
                 accuracy = 0.0 if correction < 0.5 * goal.rtol else correction
-            return Path(mesh, curve, *linear, sizes, floor, correction * rate, accuracy)
+            return Path(mesh, curve, *linear, sizes, floor, remainder, accuracy)
         if rate > 0.05:
             last_progress, progress = progress, float((change / (reference + floor)).max())
             setbacks += progress > 0.9 * last_progress and progress > _ROUNDING_STALL

@@ -31,7 +31,8 @@ class Scheme:
         """The matrix that takes values at `points` to values at `positions` in [0, 1]."""
         gaps = positions[:, None] - self.points
         gaps[gaps == 0] = 1e-305
-        terms = self.chebyshev[-1] / gaps  # the barycentric weights give the leading coefficient
+        # The barycentric weights are those that give the leading coefficient.
+        terms: Floats = self.chebyshev[-1] / gaps
         terms /= terms.sum(axis=1, keepdims=True)
         return terms
 

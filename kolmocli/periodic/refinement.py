@@ -9,6 +9,7 @@ from kolmocli.periodic.scales import EPS
 
 _AIM = 1 / 30  # of the tolerance, so that one division is usually enough
 _NOISE_LIMIT = 1e-5
+_FEW_SEGMENTS = 64  # are cheap, and may still be too stiff to show their order
 _MOST_PARTS = 6
 _LAYER = np.array([3.0, 8.0, 17.0, 36.0])  # edges after a switch, in units of the fastest time
 _SAFE_REACH = 7.0  # rate × width up to which a step follows any mode to better than 1e-8
@@ -91,12 +92,15 @@ def refine(path: Path, wanted: Floats, errors: Floats, corners: Floats) -> Float
 class Progress:
     """Tells when dividing no longer helps, because what is left of the error is rounding noise."""
 
-    def __init__(self) -> None:
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
         self._best: tuple[float, int] = (np.inf, 0)
 
     def stalled(self, errors: Floats) -> bool:
-        """Note one pass's errors. Halving a smooth segment should gain a factor of thousands."""
-        error, count = float(errors.max()), len(errors)
-        if error < 0.1 * self._best[0] or error > _NOISE_LIMIT:
-            self._best = (error, count)
-        return count > 3 * self._best[1]
+        """Note one pass's errors. Noise is everywhere, unlike a layer that is not yet resolved."""
+        count = len(errors)
+        typical = float(np.sort(errors)[count // 2])
+        noisy = 0.03 * self._tolerance < typical and errors.max() < _NOISE_LIMIT
+        if not noisy or typical < 0.1 * self._best[0]:
+            self._best = (typical if noisy else np.inf, count)
+        return count > 3 * self._best[1] and count > _FEW_SEGMENTS

@@ -108,9 +108,9 @@ def counters(system: System) -> TheoryError | None:
         return None
     names = _names(system, idle)
     return TheoryError(
-        f"no drift depends on {names}, so nothing pulls it back: it only accumulates, as a count of "
-        f"cases or a harvest does, and has no periodic law.\nRemove {names} from the model, or use "
-        "'kolmo transient'.",
+        f"no drift depends on {names}, so nothing pulls it back: it only accumulates, as a count "
+        f"of cases or a harvest does, and has no periodic law.\nRemove {names} from the model, "
+        "or use 'kolmo transient'.",
         "neutral",
     )
 
@@ -191,9 +191,9 @@ def extinction(system: System, dying: Bools, by_noise: bool) -> TheoryError:
 
 def singular_extinction(system: System, gone: Bools) -> TheoryError:
     return TheoryError(
-        f"the flow takes {_names(system, gone)} to zero, and no orbit was found there. The drift may "
-        "have no derivative at zero, as with a ratio such as x/(x + y).\nAdd a small constant to "
-        "such a denominator, or change the parameters so that the population persists.",
+        f"the flow takes {_names(system, gone)} to zero, and no orbit was found there. The drift "
+        "may have no derivative at zero, as with a ratio such as x/(x + y).\nAdd a small constant "
+        "to such a denominator, or change the parameters so that the population persists.",
         "extinction",
     )
 

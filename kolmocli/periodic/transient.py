@@ -155,7 +155,7 @@ def _least_sizes(system: System, t: Floats) -> Floats:
                 least = np.minimum(least, np.abs(system.natural(path.curve(inside))).min(axis=0))
             if time >= t[-1]:
                 break
-    return np.minimum(least, np.abs(system.natural(y[None])[0]))
+    return np.asarray(np.minimum(least, np.abs(system.natural(y[None])[0])))
 
 
 def _follow(
@@ -194,6 +194,10 @@ def _follow(
         own = swollen + window.errors.max() + window.spread.mismatch + path.remainder
         worst = max(worst, float(inherited.max() + own))
         if worst > 1e3 * rtol:
+            # If the digits are lost to a blow-up just ahead, that is the thing to say.
+            stops = _stops(system, cycle, path.mesh.edges[-1], float(t[-1]))
+            if stops[-1] > stops[0]:
+                march(Problem(field, FLOW_RTOL, stops, stops[-1]), path.end, stops, 4 * _WINDOW)
             judge_estimate(worst, rtol)
     return parts, worst
 

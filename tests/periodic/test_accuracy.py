@@ -186,3 +186,24 @@ def test_a_disagreement_of_the_solvers_is_reported(monkeypatch):
     assert [notice.code for notice in solution.notices] == ["solver_disagreement"]
     assert solution.solver.disagreement == pytest.approx(1e-3)
     assert solution.covariance([0.0]) == pytest.approx(agreed.covariance([0.0]), rel=1e-12)
+
+
+def test_a_period_far_longer_than_the_relaxation():
+    text = "period: 1e5|state: {x: 1}|f: {x: 1 - x}|diffusion: {x: sin(2*pi*t/1e5)}"
+    omega = 4 * np.pi / 1e5
+    variance = solve(model(text)).moments([0.0, 2.5e4]).variance[:, 0]
+    expected = np.array([omega**2, 8 + omega**2]) / (4 * (4 + omega**2))
+    assert variance == pytest.approx(expected, rel=1e-8, abs=0)
+
+
+def test_a_noise_free_driver_in_small_units_leaks_nothing():
+    def variance(unit):
+        text = (
+            f"period: 1|state: {{u: {unit}, x: {unit}}}|g: {{x: 0.01}}"
+            f"|f: {{u: {unit}*(1 + 0.5*sin(2*pi*t)) - u, x: 5*(u - x)}}"
+        )
+        solution = solve(model(text))
+        assert not solution.notices
+        return solution.moments([0.0, 0.4]).variance / unit**2
+
+    assert variance(1e-9) == pytest.approx(variance(1.0), rel=1e-10, abs=0)

@@ -52,3 +52,32 @@ def test_the_period_map_lies_within_its_stated_error(name):
     assert (np.abs(mapped.monodromy - phi) <= mapped.monodromy_error + 1e-13 * abs(phi)).all()
     assert (np.abs(mapped.gramian - gramian) <= mapped.gramian_error + 1e-13 * abs(gramian)).all()
     assert (mapped.gramian_error <= 1e-6 * np.abs(gramian).max()).all()
+
+
+@pytest.mark.parametrize(("size", "diffusion", "decay"), [(10, 1, 50), (20, 1, 10), (20, 1e4, 1)])
+def test_exponents_of_a_gradient_along_a_chain(size, diffusion, decay):
+    def row(i):
+        flux = " + ".join(f"x{j} - x{i}" for j in (i - 1, i + 1) if 0 <= j < size)
+        return f"x{i}: {diffusion}*(1 + 0.3*sin(2*pi*t))*({flux}) - {decay}*x{i} + {int(i == 0)}"
+
+    start = ", ".join(f"x{i}: 0.01" for i in range(size))
+    drift = ", ".join(map(row, range(size)))
+    solution = solve(model(f"period: 1|state: {{{start}}}|f: {{{drift}}}|diffusion: {{x0: 1}}"))
+    expected = -decay - 2 * diffusion * (1 - np.cos(np.pi * np.arange(size) / size))
+    assert solution.floquet.exponents == pytest.approx(expected, rel=1e-8)
+    assert solution.max_exponent == pytest.approx(-decay, rel=1e-8)
+
+
+def test_the_monodromy_is_right_when_every_mode_is_fast():
+    text = "period: 365|state: {x: 1}|f: {x: 1 + 0.3*sin(2*pi*t/365) - x}|diffusion: {x: 1}"
+    assert solve(model(text)).floquet.monodromy == pytest.approx(np.exp(-365), rel=1e-8, abs=0)
+
+
+def test_a_multiplier_of_0_9999_among_many_states():
+    rng = np.random.default_rng(5)
+    turn = np.linalg.qr(rng.normal(size=(7, 7)))[0]
+    matrix = turn @ np.diag([-1e-4 / (2 * np.pi), -0.3, -0.5, -1, -1.5, -2, -3]) @ turn.T
+    text = linear_text(matrix, np.ones(7), swing=0.5).replace(": 0\n", ": 1\n")
+    solution = solve(model(text))
+    assert not solution.orbit.values.any()
+    assert solution.covariance([1.0])[0] == pytest.approx(-np.linalg.inv(matrix) / 2, rel=1e-7)

@@ -1,9 +1,11 @@
 """The regime is the one that the flow reaches, and every other outcome is refused by name."""
 
+import contextlib
 import re
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 
 from kolmocli.errors import AccuracyError, InputError, TheoryError
 from kolmocli.periodic.solve import follow, solve
@@ -123,7 +125,8 @@ def noisy(drift, start="{x: 1}", period="period: 1|"):
         (noisy("x: x - x^3", "{x: 0}", ""), "unstable", "--start"),
         (noisy("x: 1e6*x + cos(2*pi*t)"), "diverges", "x grows without bound"),
         (noisy("x: x^2 + sin(2*pi*t)"), "diverges", "x grows without bound"),
-        (noisy("x: sin(2*pi*t)"), "neutral", "modulus 1"),
+        (noisy("x: x*sin(2*pi*t)"), "neutral", "modulus 1"),
+        (noisy("x: sin(2*pi*t) - x, c: x", "{x: 1, c: 0}"), "neutral", "no drift depends on c"),
         (noisy("x: y - x, y: x - y", "{x: 1, y: 0}"), "noise_accumulates", r"x \+ y"),
         (noisy("x: v, v: (1 - x^2)*v - x", "{x: 1, v: 0}"), "self_sustained", "phase"),
         (
@@ -181,3 +184,42 @@ def test_following_keeps_to_the_branch_and_reports_its_loss():
     lower = solve(model(WELLS, start={"x": -1}))
     assert follow(model(WELLS, start={"x": 1}, parameters={"k": 1.2}), lower).orbit.average() < 0
     assert follow(model(WELLS, parameters={"k": -1}), lower) is None
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-8])
+@pytest.mark.parametrize(("rate", "mean"), [(120, 0.2), (300, 0.5)])
+def test_a_deep_winter_is_survived(rate, mean, rtol):
+    """1/x obeys a linear equation, whose periodic solution is an integral."""
+    text = f"period: 1|state: {{x: 1}}|f: {{x: {rate}*x*({mean} + sin(2*pi*t) - x)}}|g: {{x: 0.01}}"
+
+    def weight(u):
+        return rate * np.exp(-rate * (mean * u + (np.cos(2 * np.pi * u) - 1) / (2 * np.pi)))
+
+    expected = -np.expm1(-rate * mean) / quad(weight, 0, 1, epsrel=1e-12)[0]
+    assert expected < 1e-9
+    assert solve(model(text), rtol=rtol).orbit([0.0])[0, 0] == pytest.approx(expected, rel=rtol)
+
+
+def test_a_deep_trough_does_not_hand_the_field_to_a_rival():
+    text = (
+        "period: 1|state: {x: 1, y: 1e-6}|g: {x: 0.01, y: 0.01}"
+        "|f: {x: 150*x*(0.3 + sin(2*pi*t) - x - 3*y), y: 5*y*(1 - y - 4*x)}"
+    )
+    solution = solve(model(text))
+    assert solution.orbit.average() == pytest.approx([0.3, 0.0], rel=1e-8, abs=0)
+    assert codes(solution) == ["extinct"]
+
+
+def test_fixation_at_the_edge_of_the_noises_domain():
+    text = "period: 1|state: {p: 0.5}|f: {p: p*(1 - p)*(0.5 + sin(2*pi*t))}"
+    mean, covariance = law(model(text + "|diffusion: {p: 0.01*sqrt(p*(1 - p))}"))
+    assert mean == pytest.approx(1.0, rel=1e-12)
+    assert covariance.max() < 1e-15
+
+
+def test_a_root_that_is_nearly_double_is_resolved():
+    text = "state: {x: 2}|f: {x: 1e9*(x - 1)*(1 + 1e-9 - x)}|diffusion: {x: 1}"
+    with contextlib.suppress(AccuracyError, TheoryError):
+        assert solve(model(text)).max_exponent == pytest.approx(-1.0, rel=1e-3)
+    wider = text.replace("1e9", "1e5").replace("1e-9", "1e-5")
+    assert solve(model(wider), rtol=1e-6).max_exponent == pytest.approx(-1.0, rel=1e-6)

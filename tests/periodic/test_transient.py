@@ -84,3 +84,17 @@ def test_blow_up_and_bad_times_are_refused():
         transient(model("state: {x: 1}|f: {x: x^2}|g: {x: 1}"), [2.0])
     with pytest.raises(InputError, match="not negative"):
         transient(case("paper"), [-1.0])
+
+
+def test_a_state_that_empties_keeps_its_digits_under_a_conservation_law():
+    decay = model("state: {A: 100, B: 0}|reactions: {a: {rate: A, change: {A: -1, B: 1}}}")
+    t = np.array([0.1, 20.0, 50.0])
+    moments, left = transient(decay, t).moments, np.exp(-t)
+    assert moments.mean[:, 0] == pytest.approx(100 * left, rel=1e-8, abs=0)
+    assert moments.variance[:, 1] == pytest.approx(100 * left * (1 - left), rel=1e-8, abs=0)
+
+
+def test_digits_lost_while_a_variance_swells_are_owned_up_to():
+    subject = model("state: {x: 2, y: 0}|f: {x: y, y: 100*(1 - x^2)*y - x}|diffusion: {y: 0.01}")
+    with pytest.raises(AccuracyError):
+        transient(subject, [100.0], rtol=1e-10)
