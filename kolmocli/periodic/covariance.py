@@ -14,6 +14,7 @@ from kolmocli.periodic.lyapunov import Segments
 from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Stages
 
+_UNFILLED = 1e-12  # of the deviation that the noise could build up
 _MOST_PASSES = 40
 _PIVOT_ROUNDING = 2e-14  # the error of a factorised segment, times its scales' misfit squared
 _MOST_MISFIT = 3000.0  # for an iteration, whose stopping rule leans on the scales
@@ -57,6 +58,12 @@ def propagate(
         # A state without variance has no scale, and would leak rounding errors into the others.
         jacobian = jacobian * (noisy[:, :, None] & noisy[:, None])[:, None]
 
+    if start is not None:
+        # Far down a chain a variance starts as a high power of t, which no polynomial follows.
+        filling = _UNFILLED * rough_deviations(strength, diffusion, None, times)
+        scale = np.maximum(scale, filling / _UNFILLED)
+        least = np.maximum(filling, np.zeros_like(scale) if least is None else least)
+
     def deviations_of(values: Floats) -> Floats:
         deviations = resolvable(values, strength, times, rtol)
         if start is None and len(values) > 8:
@@ -94,11 +101,14 @@ def rough_deviations(
     lifetime = 1 / (total.diagonal() + (1 / times).sum())
     variance = diffusion.diagonal(0, 2, 3).sum(axis=(0, 1)) * (lifetime / diffusion.shape[1])
     deviation: Floats = np.sqrt(variance if start is None else variance + np.abs(start.diagonal()))
-    while True:
+    for _ in range(len(deviation)):
         wider = np.maximum(deviation, lifetime * total.dot(deviation))
-        if np.count_nonzero(wider) in (len(wider), np.count_nonzero(deviation)):
-            return np.asarray(wider)
-        deviation = np.where(deviation > 0, deviation, wider)
+        # Only a state that is far short takes its neighbours' word, or loops would feed themselves.
+        short = wider > 1e4 * deviation
+        if not np.count_nonzero(short):
+            break
+        deviation = np.where(short, wider, deviation)
+    return np.asarray(wider)
 
 
 def noisy_states(strength: Floats, diffusion: Floats, start: Floats | None) -> Bools:

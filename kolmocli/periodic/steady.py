@@ -60,7 +60,7 @@ def find_equilibrium(system: System, rtol: float, start: Floats) -> Found:
             raise _stall_error(system, stall, elapsed, leading) from None
         y, elapsed, width = path.end, elapsed + path.mesh.edges[-1], path.mesh.widths[-1]
         refusals.refuse_dying(system.logs & (y < start - refusals.DYING))
-        swings.append(_swing(path))
+        swings.append(_swing(path, start))
         centre = path.curve.average()
         steady_swing = steps >= 40 and 0 < 0.99 * swings[-2] < swings[-1] < 1.01 * swings[-2]
         if width > 1e200 or (steady_swing and leading is not None and stable is None):
@@ -87,13 +87,15 @@ def equilibrium_near(system: System, rtol: float, y: Floats) -> Found | None:
     return None if root is None else _as_orbit(system, root, rtol)
 
 
-def _swing(path: Path) -> float:
+def _swing(path: Path, start: Floats) -> float:
     """The widest range of a state that turns back several times; 0 if none does."""
     values = path.curve.values.reshape(-1, len(path.start))
     ranges = np.ptp(values, axis=0)
     above = values > values.min(axis=0) + 0.5 * ranges
     swinging = np.count_nonzero(np.diff(above, axis=0), axis=0) >= 4
-    swinging &= ranges > 1e-3 * path.sizes.max(axis=0) + path.floor.max(axis=0)
+    swinging &= ranges > 1e-3 * path.sizes.max(axis=0) + path.floor.max(axis=0) + 1e-9 * np.abs(
+        start
+    )
     return float(ranges[swinging].max(initial=0.0))
 
 

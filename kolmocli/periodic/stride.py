@@ -35,7 +35,8 @@ class Stride:
         if self.doublings:
             ratio = np.where(self.fading, path.end / path.start, 1.0)
             target = np.where(self.fading, path.start * ratio**2.0**self.doublings, target)
-        # A species that has all but vanished may yet invade, so a seed of it is kept.
+        # A species that stayed rare for a whole period may yet invade, so a seed of it is kept.
+        alive &= path.cumulative[-1].diagonal() * path.start > 0.9 * path.end
         return np.where(alive, np.maximum(target, _SEED), target)
 
     def next_doublings(self, arrival: Path) -> int | None:

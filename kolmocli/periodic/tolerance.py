@@ -37,20 +37,22 @@ def judge_estimate(estimate: float, rtol: float) -> list[Notice]:
     )
 
 
-def refuse_underflow(system: System, curve: Curve, sunk: Bools | bool = False) -> Bools | bool:
-    """A population that recovers from beyond the range of floats has lost all its digits.
+def refuse_underflow(system: System, orbit: Curve) -> None:
+    """A population that recovers from beyond the range of floats has lost all its digits."""
+    least = np.abs(orbit.values[:, -1]).min(axis=0)
+    if least.min() < 10 * SURVIVOR:
+        underflows(system, orbit, least < 10 * SURVIVOR)
 
-    `sunk` marks the states that were down there before this curve; so does the result, after it.
-    """
+
+def underflows(system: System, curve: Curve, before: Bools) -> Bools:
+    """The populations (K, n) that have been down there by each segment's end. None may recover."""
     sizes = np.abs(curve.values[:, -1])
-    if sizes.min() >= 10 * SURVIVOR and sunk is False:
-        return False
-    below = (sizes < 10 * SURVIVOR) & (system.vanishing & ~system.logs)
-    below = below.max(axis=0)[None] if curve.periodic else np.logical_or.accumulate(below | sunk)
-    lost = (below & (sizes > 1e10 * SURVIVOR)).any(axis=0)
+    sunk = np.logical_or.accumulate((sizes < 10 * SURVIVOR) | before)
+    sunk &= system.vanishing & ~system.logs
+    lost = (sunk & (sizes > 1e10 * SURVIVOR)).any(axis=0)
     if lost.any():
         raise AccuracyError(
             f"{system.names[int(lost.argmax())]} falls below {SURVIVOR:g} and recovers, which "
             "floating point cannot follow.\nTreat it as log-normal, with --method plna."
         )
-    return np.asarray(below[-1])
+    return np.asarray(sunk)

@@ -13,15 +13,16 @@ from kolmocli.periodic import refusals
 from kolmocli.periodic.accuracy import Resolved, resolve, unreached
 from kolmocli.periodic.adaptive import Problem, settle
 from kolmocli.periodic.coefficients import Undefined
+from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.estimate import carried_variance_errors
 from kolmocli.periodic.field import Field
-from kolmocli.periodic.flow import FLOW_RTOL, Stalled, march
+from kolmocli.periodic.flow import FLOW_RTOL, SURVIVOR, Stalled, march
 from kolmocli.periodic.joins import carry_covariances, identity, push
 from kolmocli.periodic.moments import Moments, to_moments
-from kolmocli.periodic.scales import EPS, TINY_MEAN
+from kolmocli.periodic.scales import EPS
 from kolmocli.periodic.solution import Solution
 from kolmocli.periodic.solve import solve
-from kolmocli.periodic.tolerance import check_rtol, judge_estimate, refuse_underflow
+from kolmocli.periodic.tolerance import check_rtol, judge_estimate, underflows
 from kolmocli.spec.model import Model
 from kolmocli.system import System, build
 
@@ -184,6 +185,8 @@ def _follow(
             law = path.curve(inside), window.spread.curve(inside)
             parts.append(to_moments(system, inside, *law, variances_only))
         # The errors at the segments' ends are carried on like independent noise.
+        present = np.outer(path.sizes.any(axis=0), path.sizes.any(axis=0))
+        carried, variance_errors = carried * present, variance_errors * present
         scale = path.sizes + path.floor
         local = (window.errors**2 + 4 * EPS)[:, None] * scale
         totals = carry_covariances(path.transitions, local[:, :, None] ** 2 * identity(size))
@@ -208,24 +211,29 @@ def _windows(
     """The flow and its covariance up to the horizon. `first` is the first time asked for."""
     time, y, sigma = 0.0, system.start, np.zeros((system.size, system.size))
     width, steps = np.inf, 0
-    sunk: Bools | bool = False
+    sunk = np.zeros(system.size, bool)
     while time < horizon:
         stops = _stops(system, cycle, time, first if time < first else horizon)
         memory = stops[-1] if system.autonomous else min(stops[-1], system.period)
         problem = Problem(field, rtol, stops, memory)
-        rough = march(problem, y, stops, _WINDOW, width)
-        path = settle(problem, rough.curve)
-        steps += len(rough.sizes)
+        # A population that has sunk from sight is zero, but a seed of it shows any recovery.
+        rough = march(problem, np.where(sunk, SURVIVOR, y), stops, _WINDOW, width)
+        guess = rough.curve.with_values(rough.curve.values * ~sunk)
         if field is system:
-            sunk = refuse_underflow(system, rough.curve, sunk)
+            low = underflows(system, rough.curve, sunk) & (system.start > 0)
+            count = int(np.append((low & ~sunk).max(axis=1)[:-1], True).argmax()) + 1
+            guess, sunk = (
+                Curve(guess.edges[: count + 1], guess.values[:count], False),
+                low[count - 1],
+            )
+        path = settle(problem, guess)
+        steps += len(rough.sizes)
         if path is None or steps > _MOST_STEPS:
             raise unreached(rtol, f"the trajectory could not be followed past t = {time:.6g}")
         window = resolve(problem, path, sigma)
         yield window
         time, y, width = path.mesh.edges[-1], window.path.end, rough.mesh.widths[-2:].max()
-        sigma = window.spread.curve.values[-1, -1]
-        # An exact zero would hide a later recovery.
-        y = np.where(sunk & (system.start > 0), np.maximum(y, 1e10 * TINY_MEAN), y)
+        sigma = window.spread.curve.values[-1, -1] * np.outer(~sunk, ~sunk)
 
 
 def _stops(system: System, cycle: Floats, time: float, end: float) -> Floats:

@@ -187,7 +187,7 @@ def test_following_keeps_to_the_branch_and_reports_its_loss():
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-8])
-@pytest.mark.parametrize(("rate", "mean"), [(120, 0.2), (300, 0.5)])
+@pytest.mark.parametrize(("rate", "mean"), [(120, 0.2), (300, 0.5), (1000, 0.1)])
 def test_a_deep_winter_is_survived(rate, mean, rtol):
     """1/x obeys a linear equation, whose periodic solution is an integral."""
     text = f"period: 1|state: {{x: 1}}|f: {{x: {rate}*x*({mean} + sin(2*pi*t) - x)}}|g: {{x: 0.01}}"

@@ -98,3 +98,18 @@ def test_digits_lost_while_a_variance_swells_are_owned_up_to():
     subject = model("state: {x: 2, y: 0}|f: {x: y, y: 100*(1 - x^2)*y - x}|diffusion: {y: 0.01}")
     with pytest.raises(AccuracyError):
         transient(subject, [100.0], rtol=1e-10)
+
+
+def test_a_species_may_decay_past_the_range_of_floats():
+    text = "period: 1|state: {x: 1, y: 1}|f: {x: -x*(150 + sin(2*pi*t)), y: x - y}|g: {x: 1, y: 0}"
+    moments = transient(model(text), [1.0, 9.0]).moments
+    assert moments.mean[:, 0] == pytest.approx([np.exp(-150), 0.0], rel=1e-8, abs=0)
+    assert moments.mean[1, 1] / moments.mean[0, 1] == pytest.approx(np.exp(-8), rel=1e-8)
+
+
+def test_a_long_chain_can_be_followed_from_its_first_moments():
+    times = [1e-3, 0.1]
+    system, moments = build(case("chain")), transient(case("chain"), times).moments
+    y, _, sigma = integrate(system, system.start, times, rtol=3e-14)
+    assert moments.mean == pytest.approx(y, rel=1e-9)
+    assert moments.covariance[1, :3, :3] == pytest.approx(sigma[1, :3, :3], rel=1e-8, abs=0)
