@@ -85,7 +85,7 @@ def _peaks(polynomials: Floats) -> Floats:
 @cache
 def _tables(stages: int) -> tuple[Floats, Floats, Floats, Floats]:
     """From nodal values to samples, and to Taylor series there; how far a step may go from each."""
-    coefficients = np.linalg.inv(chebyshev.chebvander(2 * scheme(stages).points - 1, stages))
+    coefficients = scheme(stages).chebyshev
     x = np.linspace(-1.0, 1.0, _SAMPLES)
     gap = x[1] - x[0]
     expanding = np.stack(
