@@ -47,7 +47,10 @@ def _condition(resolved: Resolved, lifetime: float) -> float:
         return skeel
     jacobian, deviations = path.linearisation[1], resolved.spread.deviations[:, 1:]
     spreads = np.sqrt(np.abs(resolved.spread.curve.values[:, 1:].diagonal(0, 2, 3)))
-    terms = (np.abs(jacobian) @ spreads[..., None]) * spreads[..., None]
+    # Cancellation inside an expression, and the orbit's own rounding, show when the orbit is moved.
+    nudge = 2 * EPS * path.sizes[:, None] * np.cos(np.arange(len(path.start)))
+    moved = np.nan_to_num(np.abs(path.mesh.linearise(path.nodes + nudge)[1] - jacobian)) / EPS
+    terms = ((np.abs(jacobian) + moved) @ spreads[..., None]) * spreads[..., None]
     added = periodic_variances(path, terms * identity(len(path.start)), deviations.max(axis=1))
     # A variance that rounding alone could have made is zero as far as can be told.
     real = spreads[:, -1] ** 2 > 10 * EPS * np.abs(added[:, -1])
