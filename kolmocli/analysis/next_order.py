@@ -14,7 +14,7 @@ import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.periodic.accuracy import Resolved
-from kolmocli.periodic.response import periodic_response, periodic_variances
+from kolmocli.periodic.response import mean_response, variance_response
 from kolmocli.periodic.solution import Solution
 from kolmocli.system import Clock, System
 
@@ -33,8 +33,8 @@ def variance_changes(solution: Solution, deviations: Floats) -> tuple[Floats, Fl
     source, forcing = left_out(system, resolved, solution.correction.values[:, 1:], deviations)
     if not (np.isfinite(source).all() and np.isfinite(forcing).all()):
         return np.full(deviations.shape, np.inf), np.zeros(deviations.shape)
-    averaged = periodic_variances(resolved.path, source, deviations.max(axis=1))
-    shifts = periodic_response(resolved.path, forcing, 1e-3)[:, 1:] / deviations[..., None]
+    averaged, _ = variance_response(resolved.path, source, deviations.max(axis=1))
+    shifts = mean_response(resolved.path, forcing, 1e-3)[:, 1:] / deviations[..., None]
     weight = _outer_weight(system.size)
     added = weight * (shifts**2).mean(axis=3) - (weight * shifts.mean(axis=3)) ** 2
     return averaged / deviations**2, added

@@ -6,9 +6,8 @@ from kolmocli.analysis.next_order import left_out
 from kolmocli.analysis.trust import Indicators, usable_deviations, worst_of
 from kolmocli.arrays import Floats
 from kolmocli.periodic.accuracy import Resolved
-from kolmocli.periodic.joins import carry_covariances, carry_vectors, push
-from kolmocli.periodic.lyapunov import Segments
-from kolmocli.periodic.stages import Stages
+from kolmocli.periodic.correction import curvature_forcing
+from kolmocli.periodic.response import mean_response, variance_response
 from kolmocli.system import System
 
 _TOLERANCE = 1e-3  # indicators need few digits
@@ -42,19 +41,10 @@ class NextOrder:
 
     def _carry_shift(self, stretch: Resolved) -> Floats:
         """The solution (K, s, n) of `m' = C m + ½ F'' : Σ`."""
-        path, size = stretch.path, self._system.size
-        forcing = self._system.curvature(
-            path.mesh.clock,
-            path.nodes.reshape(-1, size),
-            stretch.spread.curve.values[:, 1:].reshape(-1, size, size),
-            path.mesh.branches(path.nodes),
-        )
-        forcing = np.nan_to_num(forcing, posinf=0.0, neginf=0.0).reshape(*path.nodes.shape, 1)
-        forced = path.stages.solve(forcing * path.mesh.widths[:, None, None, None], _TOLERANCE)
-        cumulative, starts = carry_vectors(path.transitions, forced[:, -1])
-        starts = starts + cumulative @ self._shift
-        self._shift = starts[-1]
-        return (forced + path.sensitivity @ starts[:-1, None])[..., 0]
+        forcing = curvature_forcing(self._system, stretch.path, stretch.spread.curve)
+        shift = mean_response(stretch.path, forcing, _TOLERANCE, start=self._shift)
+        self._shift = shift[-1, -1]
+        return shift[:, 1:, :, 0]
 
     def _carry_change(self, stretch: Resolved, shift: Floats, deviations: Floats) -> Floats:
         """The diagonal (K, s, n) of the solution of `S' = C S + S Cᵀ + what is left out`."""
@@ -62,11 +52,5 @@ class NextOrder:
         source = left_out(self._system, stretch, shift, deviations[:, 1:])[0]
         if not np.isfinite(source).all():
             return np.full(shift.shape, np.inf)
-        values = np.zeros(stretch.spread.curve.values.shape)
-        stages = Stages(path.linearisation[1], deviations.max(axis=1), path.rates)
-        Segments(stages, source).run(values, _TOLERANCE)
-        starts = carry_covariances(path.transitions, values[:, -1])
-        starts += push(path.cumulative, self._change)
-        self._change = starts[-1]
-        carried = (path.sensitivity @ starts[:-1, None] * path.sensitivity).sum(axis=3)
-        return np.asarray(values[:, 1:].diagonal(0, 2, 3) + carried)
+        change, self._change = variance_response(path, source, deviations.max(axis=1), self._change)
+        return change

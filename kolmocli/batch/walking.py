@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kolmocli.analysis.extremes import overview
+from kolmocli.arrays import Floats
 from kolmocli.batch.chains import Trail
 from kolmocli.batch.rows import OK, Plan, Row
 from kolmocli.errors import AccuracyError, KolmoError
@@ -29,6 +30,7 @@ class Solved(NamedTuple):
     values: list[float]
     solution: Solution
     continued: bool
+    step: tuple[Floats, Floats] | None = None  # how the values and the orbit moved to get here
 
 
 def walk(plan: Plan, chain: range, seed: Seed | None) -> Iterator[Row]:
@@ -60,14 +62,28 @@ def visit(plan: Plan, index: int, known: Solved | None, halvings: int = _HALVING
 
 
 def _continue(plan: Plan, known: Solved, values: list[float], halvings: int) -> Solved | None:
-    solution = follow(plan.model_at(values), known.solution, rtol=plan.rtol, solver=_SOLVER)
+    step, model, before = np.subtract(values, known.values), plan.model_at(values), known.solution
+    solution = follow(model, before, rtol=plan.rtol, solver=_SOLVER, change=_predict(known, step))
     if solution is not None:
+        same = solution.system.names == before.system.names
+        if same and np.array_equal(solution.orbit.edges, before.orbit.edges):
+            return Solved(
+                values, solution, True, (step, solution.orbit.values - before.orbit.values)
+            )
         return Solved(values, solution, True)
     if not halvings:
         return None
     middle = [_between(a, b) for a, b in zip(known.values, values, strict=True)]
     halfway = _continue(plan, known, middle, halvings - 1)
     return halfway and _continue(plan, halfway, values, halvings - 1)
+
+
+def _predict(known: Solved, step: Floats) -> Floats | float:
+    """The last move of the orbit again, if it was small and the step is much the same."""
+    if known.step is None or np.count_nonzero(np.abs(step - known.step[0]) > 0.1 * np.abs(step)):
+        return 0.0
+    move, sizes = known.step[1], known.solution.resolved.path.sizes[:, None]
+    return 0.0 if np.count_nonzero(np.abs(move) > 0.01 * sizes) else move
 
 
 def _between(a: float, b: float) -> float:

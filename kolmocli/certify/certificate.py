@@ -8,7 +8,6 @@ from flint import arb
 
 from kolmocli.arrays import Floats
 from kolmocli.errors import Notice
-from kolmocli.spec.model import Model
 
 Verdict = Literal["positive_definite", "singular", "inconclusive"]
 Outcome = Literal["holds", "not_shown", "not_run"]
@@ -65,24 +64,6 @@ def verdict_for(low: int, high: int, size: int) -> Verdict:
     if high < size:
         return "singular"
     return "positive_definite" if low == size else "inconclusive"
-
-
-def subject_of(model: Model) -> Record:
-    """The fields that tie a certificate to a model and its settings."""
-    return {
-        "model": {
-            "name": model.name,
-            "hash": model.hash,
-            "parameters": dict(model.parameters),
-            "start": dict(zip(model.states, model.start, strict=True)),
-        },
-        "method": model.method,
-        "period": model.period,
-        "cycles": model.cycles,
-        "epsilon": model.epsilon,
-        "states": list(model.states),
-        "log_states": list(model.log_states),
-    }
 
 
 def decimal_below(bound: arb | None) -> str | None:

@@ -21,7 +21,6 @@ from kolmocli.certify.certificate import (
     Record,
     Rejected,
     decimal_below,
-    subject_of,
     verdict_for,
 )
 from kolmocli.certify.closer import closer
@@ -78,7 +77,7 @@ def check(
 
 
 def _check_subject(model: Model, certificate: Certificate) -> None:
-    ours, theirs = subject_of(model), certificate.subject
+    ours, theirs = model.identity(), certificate.subject
     pairs = [(name, ours[name], theirs[name]) for name in ours if name != "model"]
     for group, label in (("parameters", "{}"), ("start", "the start value of {}")):
         stated = theirs["model"].get(group)

@@ -15,7 +15,6 @@ from kolmocli.certify.certificate import (
     Criterion,
     Record,
     decimal_below,
-    subject_of,
     verdict_for,
 )
 from kolmocli.certify.closer import closer
@@ -257,7 +256,7 @@ class _Search:
             reduced_verdict=verdict_for(low, high, self.size) if laws else None,
             rtol=float(solution.rtol),
             error_estimate=float(solution.error_estimate),
-            subject=subject_of(system.model),
+            subject=system.model.identity(),
             criteria=tuple(criteria),
             witness={"floor": self.floor.witness, "ceiling": self.ceiling.witness},
         )

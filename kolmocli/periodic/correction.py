@@ -6,24 +6,30 @@ from kolmocli.arrays import Floats
 from kolmocli.periodic import kinks
 from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.path import Path
-from kolmocli.periodic.response import periodic_response
+from kolmocli.periodic.response import mean_response
 from kolmocli.system import System
 
 
 def mean_correction(system: System, orbit: Path, covariance: Curve) -> Curve:
     """The shift, in working coordinates, on the mesh of the orbit and its covariance."""
-    mesh, size = orbit.mesh, system.size
+    forcing = curvature_forcing(system, orbit, covariance)
+    impulses = _impulses(system, orbit, covariance)[..., None]
+    return orbit.curve.with_values(
+        mean_response(orbit.sharpened(), forcing, 1e-10, impulses)[..., 0]
+    )
+
+
+def curvature_forcing(system: System, path: Path, covariance: Curve) -> Floats:
+    """`½ F'' : Σ` (K, s, n, 1), times the segments' widths."""
+    mesh, size = path.mesh, system.size
     forcing = system.curvature(
         mesh.clock,
-        orbit.nodes.reshape(-1, size),
+        path.nodes.reshape(-1, size),
         covariance.values[:, 1:].reshape(-1, size, size),
-        mesh.branches(orbit.nodes),
+        mesh.branches(path.nodes),
     )
-    forcing = np.nan_to_num(forcing, posinf=0.0, neginf=0.0).reshape(orbit.nodes.shape)
-    forcing = forcing * mesh.widths[:, None, None]
-    impulses = _impulses(system, orbit, covariance)[..., None]
-    shift = periodic_response(orbit.sharpened(), forcing[..., None], 1e-10, impulses)
-    return orbit.curve.with_values(shift[..., 0])
+    forcing = np.nan_to_num(forcing, posinf=0.0, neginf=0.0).reshape(*path.nodes.shape, 1)
+    return forcing * mesh.widths[:, None, None, None]
 
 
 def _impulses(system: System, orbit: Path, covariance: Curve) -> Floats:

@@ -3,11 +3,10 @@
 import numpy as np
 
 from kolmocli.arrays import Floats
-from kolmocli.canonical.doubling import solve_by_doubling
 from kolmocli.periodic.accuracy import Resolved
-from kolmocli.periodic.joins import carry_covariances, identity, push
+from kolmocli.periodic.joins import identity
 from kolmocli.periodic.path import Path
-from kolmocli.periodic.response import periodic_variances
+from kolmocli.periodic.response import carried, variance_response
 from kolmocli.periodic.scales import EPS
 
 _TYPICAL_ROUNDING = EPS / 4
@@ -22,13 +21,13 @@ def error_estimate(resolved: Resolved) -> float:
     """
     path, errors = resolved.path, resolved.errors
     periods = 1 / (1 - path.radius)
-    carried = periods * (float(errors @ errors) + EPS * (4 + len(errors) ** 0.5))
+    built_up = periods * (float(errors @ errors) + EPS * (4 + len(errors) ** 0.5))
     ends = resolved.spread.deviations[:, -1]
     if np.count_nonzero(ends > 30 * ends.min(axis=0)):
-        carried += carried_variance_errors(resolved, None)[0]
+        built_up += carried_variance_errors(resolved, None)[0]
     rounding = _TYPICAL_ROUNDING * _condition(resolved, periods * path.mesh.edges[-1])
     return float(
-        float(errors.max()) + carried + rounding + path.remainder + resolved.spread.mismatch
+        float(errors.max()) + built_up + rounding + path.remainder + resolved.spread.mismatch
     )
 
 
@@ -51,7 +50,7 @@ def _condition(resolved: Resolved, lifetime: float) -> float:
     nudge = 2 * EPS * path.sizes[:, None] * np.cos(np.arange(len(path.start)))
     moved = np.nan_to_num(np.abs(path.mesh.linearise(path.nodes + nudge)[1] - jacobian)) / EPS
     terms = ((np.abs(jacobian) + moved) @ spreads[..., None]) * spreads[..., None]
-    added = periodic_variances(path, terms * identity(len(path.start)), deviations.max(axis=1))
+    added, _ = variance_response(path, terms * identity(len(path.start)), deviations.max(axis=1))
     # A variance that rounding alone could have made is zero as far as can be told.
     real = spreads[:, -1] ** 2 > 10 * EPS * np.abs(added[:, -1])
     return max(skeel, float((added[:, -1] / deviations[:, -1] ** 2)[real].max(initial=0.0)))
@@ -80,9 +79,6 @@ def carried_variance_errors(resolved: Resolved, first: Floats | None) -> tuple[f
     path, spread = resolved.path, resolved.spread
     variances = np.abs(spread.curve.values[:, -1].diagonal(0, 1, 2))
     local = (resolved.errors**2 + _TYPICAL_ROUNDING)[:, None] * variances
-    totals = carry_covariances(path.transitions, local[:, :, None] * identity(len(path.start)))
-    if first is None:
-        first = solve_by_doubling(path.cumulative[-1], totals[-1], 1e-2)
-    totals += push(path.cumulative, first)
+    totals = carried(path, local[:, :, None] * identity(len(path.start)), first)
     errors = np.abs(totals[1:].diagonal(0, 1, 2)) / spread.deviations[:, -1] ** 2
     return float(np.nan_to_num(errors[variances > 0], nan=np.inf).max(initial=0.0)), totals[-1]

@@ -1,4 +1,4 @@
-"""The periodic response of an orbit's linearisation to a forcing."""
+"""The response of a path's linearisation to a forcing: periodic, or from a given start."""
 
 import numpy as np
 
@@ -10,29 +10,43 @@ from kolmocli.periodic.path import Path
 from kolmocli.periodic.stages import Stages
 
 
-def periodic_response(
-    orbit: Path, forcing: Floats, tolerance: float, impulses: Floats | float = 0.0
+def mean_response(
+    path: Path,
+    forcing: Floats,
+    tolerance: float,
+    impulses: Floats | float = 0.0,
+    start: Floats | None = None,
 ) -> Floats:
-    """The periodic solution (K, s+1, n, columns) of `m' = C m + g`.
+    """The solution (K, s+1, n, columns) of `m' = C m + g`, as accurate as the path's transitions.
 
     `forcing` (K, s, n, columns) is g times the segments' widths; `impulses` (K, n, columns) act
-    at their ends. The result is as accurate as the orbit's transitions.
+    at their ends.
     """
-    forced = orbit.stages.solve(forcing, tolerance)
-    starts = close(orbit.transitions, forced[:, -1] + impulses, orbit.scale[0], periodic=True)
+    forced = path.stages.solve(forcing, tolerance)
+    starts = close(path.transitions, forced[:, -1] + impulses, path.scale[0], start is None)
+    if start is not None:
+        starts = starts + path.cumulative @ start
     starts = starts[:-1, None]
-    return np.concatenate((starts, forced + orbit.sensitivity @ starts), axis=1)
+    return np.concatenate((starts, forced + path.sensitivity @ starts), axis=1)
 
 
-def periodic_variances(orbit: Path, source: Floats, scale: Floats) -> Floats:
-    """Roughly, the diagonal (K, s, n) of the periodic solution of `S' = C S + S Cᵀ + source`.
+def variance_response(
+    path: Path, source: Floats, scale: Floats, start: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Roughly, the diagonal (K, s, n) of the solution of `S' = C S + S Cᵀ + source`, and its end.
 
     `source` is times the segments' widths, and `scale` (K, n) the size of the deviations.
     """
     values = np.zeros((len(source), source.shape[1] + 1, *source.shape[2:]))
-    Segments(Stages(orbit.linearisation[1], scale, orbit.rates), source).run(values, 1e-3)
-    totals = carry_covariances(orbit.transitions, values[:, -1])
-    start = solve_by_doubling(orbit.cumulative[-1], totals[-1])
-    starts = totals[:-1] + push(orbit.cumulative[:-1], start)
-    carried = (orbit.sensitivity @ starts[:, None] * orbit.sensitivity).sum(axis=3)
-    return np.asarray(values[:, 1:].diagonal(0, 2, 3) + carried)
+    Segments(Stages(path.linearisation[1], scale, path.rates), source).run(values, 1e-3)
+    starts = carried(path, values[:, -1], start)
+    onward = (path.sensitivity @ starts[:-1, None] * path.sensitivity).sum(axis=3)
+    return values[:, 1:].diagonal(0, 2, 3) + onward, starts[-1]
+
+
+def carried(path: Path, added: Floats, start: Floats | None) -> Floats:
+    """What covariances that are added at the segments' ends come to at each edge (K+1, n, n)."""
+    totals = carry_covariances(path.transitions, added)
+    if start is None:
+        start = solve_by_doubling(path.cumulative[-1], totals[-1], 1e-4)
+    return totals + push(path.cumulative, start)

@@ -35,13 +35,23 @@ def solve(model: Model, *, rtol: float = 1e-8, solver: str = "auto") -> Solution
 
 
 def follow(
-    model: Model, guess: Solution, *, rtol: float = 1e-8, solver: str = "auto"
+    model: Model,
+    guess: Solution,
+    *,
+    rtol: float = 1e-8,
+    solver: str = "auto",
+    change: Floats | float = 0.0,
 ) -> Solution | None:
-    """The continuation of a solution for nearby settings; None if it is lost or not stable."""
+    """The continuation of a solution for nearby settings; None if it is lost or not stable.
+
+    `change` is a prediction of how `guess.orbit.values` will move, which saves iterations.
+    """
     typical = _typical(guess.system, guess.resolved.path) if guess.system.laws else None
     system = _system(model, rtol, solver, typical)
     with np.errstate(all="ignore"):
-        found = from_neighbour(system, rtol, guess)
+        found = from_neighbour(
+            system, rtol, guess, guess.orbit.with_values(guess.orbit.values + change)
+        )
         return found and _finish(system, found, rtol, solver)
 
 

@@ -50,7 +50,7 @@ def _search(system: System, rtol: float, start: Floats) -> Found:
     return (find_equilibrium if system.autonomous else find_orbit)(system, rtol, start)
 
 
-def from_neighbour(system: System, rtol: float, neighbour: Solution) -> Found | None:
+def from_neighbour(system: System, rtol: float, neighbour: Solution, guess: Curve) -> Found | None:
     """The continuation of a solution for nearby settings, if it exists and is stable."""
     other, known = neighbour.system, neighbour.resolved.path
     same = (system.names, system.model.log_states, system.model.cycles, system.autonomous)
@@ -59,7 +59,7 @@ def from_neighbour(system: System, rtol: float, neighbour: Solution) -> Found | 
     found = (
         equilibrium_near(system, rtol, known.start)
         if system.autonomous
-        else _orbit_near(system, rtol, neighbour)
+        else _orbit_near(system, rtol, neighbour, guess)
     )
     if found is None:
         return None
@@ -68,9 +68,9 @@ def from_neighbour(system: System, rtol: float, neighbour: Solution) -> Found | 
     return found if near or attracts(orbit, known.start) else None
 
 
-def _orbit_near(system: System, rtol: float, neighbour: Solution) -> Found | None:
+def _orbit_near(system: System, rtol: float, neighbour: Solution, guess: Curve) -> Found | None:
     problem, edges = periodic_problem(system, rtol, system.model.cycles)
-    guess, other = neighbour.orbit, neighbour.system
+    other = neighbour.system
     if not np.array_equal(system.edges, other.edges):
         guess = Curve(guess.edges * (system.span / other.span), guess.values).on(edges)
     orbit = orbit_near(problem, guess)

@@ -8,8 +8,9 @@ from kolmocli.periodic import kinks, scales
 from kolmocli.periodic.accuracy import Resolved
 from kolmocli.periodic.adaptive import Problem
 from kolmocli.periodic.coefficients import coefficients
-from kolmocli.periodic.covariance import Spread, noisy_states, resolvable, rough_deviations
+from kolmocli.periodic.covariance import Spread
 from kolmocli.periodic.curve import Curve
+from kolmocli.periodic.deviations import Gauge
 from kolmocli.periodic.joins import identity, push
 from kolmocli.periodic.path import Path
 
@@ -21,12 +22,11 @@ def resolve_equilibrium(problem: Problem, path: Path) -> Resolved:
 
     It is exact and needs no mesh, however far apart the rates are. Residuals refine the result.
     """
-    jacobians, diffusions = (part[:1, -1:] for part in coefficients(path))
-    jacobian, diffusion = jacobians[0, 0], diffusions[0, 0]
-    strength, times = np.abs(jacobians[0]), problem.memory / path.mesh.widths[:1]
-    noisy = noisy_states(strength, diffusions, None)[0]
-    mask = np.outer(noisy, noisy)
-    deviations = scales.pivot_scale(rough_deviations(strength, diffusions, None, times))
+    jacobians, diffusions = coefficients(path)
+    gauge = Gauge.of(path, jacobians, diffusions, None, problem.memory, problem.rtol)
+    jacobian, diffusion, edges = jacobians[0, -1], diffusions[0, -1], path.mesh.edges
+    noisy = np.ones(len(jacobian), bool) if gauge.noisy is None else gauge.noisy[0]
+    mask, deviations = np.outer(noisy, noisy), scales.pivot_scale(gauge.guess)
     rates = np.abs(np.linalg.eigvals(jacobian))
     shift = float(np.sqrt(rates.min() * rates.max()))
     sigma, change = np.zeros_like(jacobian), np.inf
@@ -36,13 +36,15 @@ def resolve_equilibrium(problem: Problem, path: Path) -> Resolved:
         half = jacobian @ sigma
         step = solve_by_doubling(monodromy, 2 * shift * push(inverse, half + half.T + diffusion))
         sigma = sigma + step
-        deviations = resolvable(sigma[None, None], strength, times, problem.rtol)[0, 0]
+        deviations = gauge.deviations(np.broadcast_to(sigma, (len(jacobians), 1, *sigma.shape)))[
+            0, 0
+        ]
         last, change = change, float((np.abs(step) / np.outer(deviations, deviations)).max())
         if change < 0.01 * problem.rtol or (change > 0.5 * last and last < 1e-3):
             break
     gramian = 2 * shift * push(inverse, diffusion)
-    curve = Curve.constant(path.mesh.edges, sigma)
-    everywhere = Curve.constant(path.mesh.edges, deviations).values
+    curve = Curve.constant(edges, sigma)
+    everywhere = Curve.constant(edges, deviations).values
     if problem.field.thresholds:
         kinks.refuse_resting(path, curve)
     spread = Spread(curve, monodromy, 0.5 * (gramian + gramian.T), everywhere, change)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kolmocli.arrays import Bools, Floats
+from kolmocli.arrays import Floats
 from kolmocli.errors import InputError, Notice
 from kolmocli.periodic import refusals
+from kolmocli.periodic.about_orbit import AboutOrbit
 from kolmocli.periodic.accuracy import Resolved, resolve, unreached
 from kolmocli.periodic.adaptive import Problem, settle
 from kolmocli.periodic.coefficients import Undefined
@@ -17,10 +18,10 @@ from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.estimate import carried_variance_errors
 from kolmocli.periodic.field import Field
 from kolmocli.periodic.flow import FLOW_RTOL, SURVIVOR, Stalled, march
-from kolmocli.periodic.joins import carry_covariances, identity, push
+from kolmocli.periodic.joins import identity
 from kolmocli.periodic.moments import Moments, to_moments
+from kolmocli.periodic.response import carried
 from kolmocli.periodic.scales import EPS
-from kolmocli.periodic.solution import Solution
 from kolmocli.periodic.solve import solve
 from kolmocli.periodic.tolerance import check_rtol, judge_estimate, underflows
 from kolmocli.spec.model import Model
@@ -38,40 +39,6 @@ class Transient:
     moments: Moments
     error_estimate: float
     notices: tuple[Notice, ...]
-
-
-class _AboutOrbit:
-    """`y' = F* + C* (y − y*)` with the noise `B*`: the paper's linearised process [3.7]."""
-
-    thresholds = ()
-
-    def __init__(self, solution: Solution) -> None:
-        self._system, self._orbit = solution.system, solution.orbit
-        self.size, self.logs = self._system.size, self._system.logs
-        self.epsilon, self.vanishing = self._system.epsilon, np.zeros(self.size, bool)
-
-    def clock(self, t: Floats, side: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        system, y = self._system, self._orbit(t)
-        branches = None
-        if system.thresholds:
-            branches = system.guards(system.clock(side, side), self._orbit(side)) > 0
-        clock = system.clock(t, side)
-        return y, *system.linearise(clock, y, branches), system.noise(clock, y, branches)
-
-    def guards(self, clock: tuple[Floats, ...], y: Floats) -> Floats:
-        return np.zeros((len(y), 0))
-
-    def drift(self, clock: tuple[Floats, ...], y: Floats) -> Floats:
-        return self.linearise(clock, y)[0]
-
-    def noise(self, clock: tuple[Floats, ...], y: Floats, branches: Bools | None = None) -> Floats:
-        return clock[3]
-
-    def linearise(
-        self, clock: tuple[Floats, ...], y: Floats, branches: Bools | None = None
-    ) -> tuple[Floats, Floats]:
-        orbit, drift, jacobian, _ = clock
-        return drift + (jacobian @ (y - orbit)[..., None])[..., 0], jacobian
 
 
 def transient(
@@ -96,7 +63,7 @@ def transient(
     field: Field
     if about == "orbit":
         solution = solve(model, rtol=max(0.1 * rtol, min(rtol, 1e-11)), solver="doubling")
-        system, field, cycle = solution.system, _AboutOrbit(solution), solution.orbit.edges
+        system, field, cycle = solution.system, AboutOrbit(solution), solution.orbit.edges
         estimate, notices = solution.error_estimate, solution.notices
     else:
         system = field = trajectory_system(model, t)
@@ -172,7 +139,7 @@ def _follow(
     size, done = system.size, int(np.count_nonzero(t == 0))
     at_start = np.tile(system.start, (done, 1)), np.zeros((done, size, size))
     parts = [to_moments(system, t[:done], *at_start, variances_only)]
-    carried, variance_errors, worst = np.zeros((size, size)), np.zeros((size, size)), 0.0
+    mean_errors, variance_errors, worst = np.zeros((size, size)), np.zeros((size, size)), 0.0
     if done == len(t):
         return parts, worst
     for window in _windows(system, field, cycle, float(t[done]), float(t[-1]), rtol):
@@ -186,12 +153,11 @@ def _follow(
             parts.append(to_moments(system, inside, *law, variances_only))
         # The errors at the segments' ends are carried on like independent noise.
         present = np.outer(path.sizes.any(axis=0), path.sizes.any(axis=0))
-        carried, variance_errors = carried * present, variance_errors * present
+        mean_errors, variance_errors = mean_errors * present, variance_errors * present
         scale = path.sizes + path.floor
         local = (window.errors**2 + 4 * EPS)[:, None] * scale
-        totals = carry_covariances(path.transitions, local[:, :, None] ** 2 * identity(size))
-        totals += push(path.cumulative, carried)
-        carried = totals[-1]
+        totals = carried(path, local[:, :, None] ** 2 * identity(size), mean_errors)
+        mean_errors = totals[-1]
         inherited = np.nan_to_num(np.sqrt(np.abs(totals[1:].diagonal(0, 1, 2))) / scale, nan=np.inf)
         swollen, variance_errors = carried_variance_errors(window, variance_errors)
         own = swollen + window.errors.max() + window.spread.mismatch + path.remainder

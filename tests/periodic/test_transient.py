@@ -113,3 +113,9 @@ def test_a_long_chain_can_be_followed_from_its_first_moments():
     y, _, sigma = integrate(system, system.start, times, rtol=3e-14)
     assert moments.mean == pytest.approx(y, rel=1e-9)
     assert moments.covariance[1, :3, :3] == pytest.approx(sigma[1, :3, :3], rel=1e-8, abs=0)
+
+
+def test_a_variance_that_grows_from_a_trough_is_resolved_all_the_way():
+    text = "period: 1|state: {x: 1e-30, y: 0}|f: {x: 60*x, y: x - y}|g: {x: 1}"
+    moments = transient(model(text), [1.0]).moments
+    assert moments.variance[0, 0] == pytest.approx(1e-60 * np.exp(120), rel=1e-9, abs=0)
