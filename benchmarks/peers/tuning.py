@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+import kolmocli
 from benchmarks.peers import with_scipy
 from benchmarks.peers.common import Law, absolute_tolerances, error
 from benchmarks.problems import Problem, problem
 
-ACCURACY = 1e-8  # what kolmo is asked for by default
+_DEFAULT_RTOL = 1e-8
 _TOLERANCES = [10 ** (-k / 2) for k in range(14, 27)]
 
 
@@ -36,6 +37,16 @@ def reference(name: str) -> Law:
     rough = with_scipy.prepare(case, sizes, 1e-5, method, True)()
     sizes = absolute_tolerances(case, rough)
     return with_scipy.prepare(case, sizes, 1e-12 if method == "Radau" else 1e-13, method, True)()
+
+
+@cache
+def accuracy(name: str) -> float:
+    """kolmo's true error with its defaults, which every peer has to match."""
+    result = kolmocli.approximate(problem(name).model)
+    missed = error((result.mean, result.covariance), reference(name))
+    if missed > _DEFAULT_RTOL:
+        raise SystemExit(f"kolmo is off by {missed:.1e} on {name}")
+    return missed
 
 
 def seconds(run: Callable[[], Any]) -> float:
@@ -72,8 +83,8 @@ def tune(peer: ModuleType, case: Problem) -> Tuned | None:
             except (ArithmeticError, IndexError, RuntimeError, ValueError):
                 break
             cold = cold or time.perf_counter() - start
-            if missed <= ACCURACY:
+            if missed <= accuracy(case.name):
                 passed.append(Tuned(solve, {**settings, "rtol": rtol}, cold))
-            if missed <= ACCURACY or missed > 1e-2:
+            if missed <= accuracy(case.name) or missed > 1e-2:
                 break
     return min(passed, key=lambda tuned: race({"": tuned.solve}, 2)[""], default=None)

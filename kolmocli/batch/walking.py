@@ -67,9 +67,8 @@ def _continue(plan: Plan, known: Solved, values: list[float], halvings: int) -> 
     if solution is not None:
         same = solution.system.names == before.system.names
         if same and np.array_equal(solution.orbit.edges, before.orbit.edges):
-            return Solved(
-                values, solution, True, (step, solution.orbit.values - before.orbit.values)
-            )
+            move = solution.orbit.values - before.orbit.values
+            return Solved(values, solution, True, (step, move))
         return Solved(values, solution, True)
     if not halvings:
         return None

@@ -18,6 +18,8 @@ def magnitudes(values: Floats, logs: Bools) -> Floats:
 
 def pivot_scale(sizes: Floats) -> Floats:
     """Positive sizes to scale a linear system by."""
+    if np.count_nonzero(sizes > TINY) == sizes.size:
+        return sizes.copy()
     return np.where(sizes > TINY, sizes, np.where(sizes > 0, TINY, 1.0))
 
 
@@ -29,7 +31,7 @@ def inflow(jacobian: Floats, sizes: Floats, memory: Floats) -> Floats:
     """
     strength = np.abs(jacobian)
     own = strength.diagonal(0, 1, 2)
-    turnover = np.sqrt(np.einsum("kij,kji->ki", strength, strength))
+    turnover = np.sqrt((strength * strength.swapaxes(1, 2)).sum(axis=2))
     others = (strength @ sizes[:, :, None])[:, :, 0] - own * sizes
     return np.asarray(others / (turnover + 1 / memory[:, None]))
 
