@@ -7,6 +7,7 @@ from kolmocli.periodic.path import Path
 from kolmocli.periodic.stride import Stride
 
 _LONGEST_CYCLE = 16
+_PATIENCE = 100_000  # periods
 
 
 class History:
@@ -56,6 +57,14 @@ class History:
             return False
         gaps = np.abs(points[-third:, None] - points[:third]).max(axis=2).min(axis=1)
         return bool((gaps < np.median(steps)).mean() > 0.7)
+
+    def piles_up(self, path: Path) -> bool:
+        """Whether a state has gained the same amount each period for very many periods."""
+        if self.periods < _PATIENCE or not self.runs_away():
+            return False
+        gained = path.end - self.points[0]
+        steady = np.abs(self.periods * (path.end - path.start) - gained) < 0.05 * np.abs(gained)
+        return bool((steady & (np.abs(gained) > 1e3 * np.abs(self.points[0]))).any())
 
     def runs_away(self) -> bool:
         peaks = np.abs(self.late)

@@ -66,7 +66,7 @@ class _Search:
                     return self._found([])
             self._refuse_if_decided(closure)
             work += len(self.path.sizes)
-            if work > _MOST_SEGMENTS + 50 * len(self.edges) or (step % 8 == 0 and self._hopeless()):
+            if work > _MOST_SEGMENTS + 50 * len(self.edges) or (step % 4 == 0 and self._hopeless()):
                 break
             taken, doublings = self._stride(doublings, longest)
             length = taken.path.distance(taken.move)
@@ -87,8 +87,11 @@ class _Search:
         return attracts(self.orbit, self.path.end)
 
     def _hopeless(self) -> bool:
-        """The flow circles an unstable orbit. With a stable one in sight it may yet settle."""
-        return self.orbit is not None and not is_stable(self.orbit) and self.history.is_recurrent()
+        """The flow piles up or circles an unstable orbit. Near a stable one it may yet settle."""
+        if self.orbit is not None and is_stable(self.orbit):
+            return False
+        circling = self.orbit is not None and self.history.is_recurrent()
+        return circling or self.history.piles_up(self.path)
 
     def _period(self, y: Floats, last: Path | None, periods: int) -> Path:
         try:

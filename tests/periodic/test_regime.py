@@ -223,3 +223,11 @@ def test_a_root_that_is_nearly_double_is_resolved():
         assert solve(model(text)).max_exponent == pytest.approx(-1.0, rel=1e-3)
     wider = text.replace("1e9", "1e5").replace("1e-9", "1e-5")
     assert solve(model(wider), rtol=1e-6).max_exponent == pytest.approx(-1.0, rel=1e-6)
+
+
+def test_an_inflow_past_a_saturated_outflow_piles_up_unless_it_leaks():
+    text = noisy("x: 2 + sin(2*pi*t) - x/(1 + x) - leak*x") + "|parameters: {leak: 0}"
+    with pytest.raises(TheoryError, match="x grows without bound"):
+        solve(model(text))
+    leaking = solve(model(text, parameters={"leak": 1e-6}), rtol=1e-6)
+    assert leaking.orbit.average() == pytest.approx(1e6 + 1, rel=1e-7)
