@@ -16,6 +16,7 @@ from kolmocli.periodic import transient as engine
 from kolmocli.periodic.accuracy import Resolved
 from kolmocli.periodic.solve import solve
 from kolmocli.spec.model import Model
+from kolmocli.system import System
 
 About = Literal["trajectory", "orbit"]
 
@@ -54,13 +55,13 @@ def transient(
         raise InputError(f"--until must be a positive number below 1e300, not {until}.")
     t = course_times(until, points, times)
     check_size(model, len(t), variances_only)
-    next_order = None
-    if about == "trajectory":
-        next_order = NextOrder(engine.trajectory_system(model, t), t)
+    next_order: NextOrder | None = None
     end = float(t.max())
 
     def watch(stretch: Resolved) -> None:
-        if next_order is not None:
+        nonlocal next_order
+        if isinstance(system := stretch.path.mesh.field, System):  # about the trajectory
+            next_order = next_order or NextOrder(system, t)
             next_order.follow(stretch)
         if progress is not None:
             progress(round(_TICKS * stretch.path.mesh.edges[-1] / end), _TICKS)
@@ -68,11 +69,12 @@ def transient(
     found = engine.transient(
         model, t, about=about, rtol=rtol, variances_only=variances_only, watch=watch
     )
+    cautions: tuple[Notice, ...] = ()
     if next_order is not None:
         cautions = trust.large_noise(
             next_order.worst, found.system.names, "kolmo simulate --moments"
         )
-    else:
+    elif about == "orbit":
         orbit = solve(model, rtol=rtol, solver="doubling")
         cautions = trust.large_noise(trust.indicators(orbit), orbit.system.names, "kolmo validate")
     cautions += trust.negative_mass(found.system, found.moments)

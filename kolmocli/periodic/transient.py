@@ -66,7 +66,7 @@ def transient(
         system, field, cycle = solution.system, AboutOrbit(solution), solution.orbit.edges
         estimate, notices = solution.error_estimate, solution.notices
     else:
-        system = field = trajectory_system(model, t)
+        system = field = _trajectory_system(model, t)
         cycle, estimate, notices = system.edges, 0.0, ()
     _check_start(system, float(t.max()))
     order = np.argsort(t, kind="stable")
@@ -83,7 +83,7 @@ def transient(
     return Transient(system, moments, estimate + error, remarks)
 
 
-def trajectory_system(model: Model, t: Floats) -> System:
+def _trajectory_system(model: Model, t: Floats) -> System:
     """The coordinates in which the law about the trajectory is computed for these times."""
     system = build(model)
     if not (system.laws and np.isfinite(system.start).all() and (t > 0).any()):
