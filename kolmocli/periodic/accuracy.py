@@ -1,4 +1,4 @@
-"""Refining a mesh until the covariance, too, meets the tolerance; and the error estimate."""
+"""Refining a mesh until the covariance, too, meets the tolerance."""
 
 from dataclasses import dataclass, replace
 
@@ -45,7 +45,7 @@ def resolve(
         path = _on(problem, path, divide(path.mesh.edges, parts.astype(np.intp)), accuracy)
     else:
         path = path if path.accuracy < 3 * accuracy else path.sharpened(accuracy)
-    failures, least, progress = 0, None, Progress(rtol)
+    failures, progress = 0, Progress(rtol)
     spread: Spread | None = None
     for done in range(_MOST_PASSES):
         corners = problem.corners
@@ -53,8 +53,9 @@ def resolve(
             found = kinks.crossings(field, path.curve)
             kinks.refuse_jumps(path, found)
             corners = corners_with_kinks(problem, path, found)
+        least = None
         if spread is not None and done > 1:
-            owner = spread.curve.edges[1:-1].searchsorted(path.mesh.edges[:-1], "right")
+            owner = spread.curve.segments(path.mesh.edges[:-1])
             present = spread.deviations.max(axis=1)[owner]
             least = rounding_deviations(path, present, problem.memory, rtol)
         try:
@@ -62,7 +63,6 @@ def resolve(
             spread = propagate(path, *coefficients(path), start, rtol, problem.memory, least, known)
         except NotConverging:
             spread = None
-        least = None
         edges = None
         if spread is not None and np.isfinite(spread.mismatch):
             errors, parts = _judge(spread, path, problem)
@@ -81,8 +81,8 @@ def resolve(
 
 def _on(problem: Problem, path: Path, edges: Floats, accuracy: float) -> Path:
     """The path on a finer mesh. A large model makes do with the polynomials that it has."""
-    error = float(orbit_errors(path).max())
     if not path.stages.exact and not problem.field.thresholds and len(edges) < 3 * len(path.sizes):
+        error = float(orbit_errors(path).max())
         return replace(path, remainder=max(path.remainder, error)).on(edges, accuracy)
     finer = settle(problem, path.curve.on(edges))
     if finer is None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.periodic import kinks
-from kolmocli.periodic.curve import Curve, sample_times
+from kolmocli.periodic.curve import Curve
 from kolmocli.periodic.field import Field
 from kolmocli.periodic.lyapunov import cheapest_parts
 from kolmocli.periodic.mesh import Mesh, divide
@@ -104,18 +104,15 @@ def sketch(problem: Problem, guess: Curve, iterations: int) -> Curve | None:
     field, rule, count = problem.field, scheme(_SKETCH_STAGES), len(guess.edges) - 1
     parts = 1 if field.size > 16 else max(1, round(16 / count))
     edges = divide(guess.edges, np.full(count, parts))
-    times = sample_times(edges, rule)
-    values = Curve(guess.edges, guess.values, False)(times).reshape(*times.shape, -1)
     goal = Goal(0.02, 1e-8, problem.memory, iterations, transitions=0.03, cautious=True)
-    path = newton(Mesh(field, edges, rule), Curve(edges, values, guess.periodic), goal)
+    path = newton(Mesh(field, edges, rule), guess.on(edges, rule), goal)
     if path is None:
         return None
     lively = (path.curve.tails() > 0.01 * (path.sizes + path.floor)).any()
     target = edges if lively else guess.edges
     if lively and (pieces := cheapest_parts(path.rates, field.size)).max() > 1:
         target = divide(edges, pieces.astype(np.intp))
-    times = sample_times(target, guess.scheme)
-    values = Curve(edges, path.curve.values, False)(times).reshape(*times.shape, -1)
+    values = path.curve.on(target, guess.scheme).values
     # A polynomial may overshoot to negative values, where a model need not make sense.
     lowest = path.curve.values.min(axis=(0, 1))
     values = np.maximum(values, np.where((lowest > 0) & ~field.logs, 0.5 * lowest, -np.inf))

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kolmocli.arrays import Floats
+from kolmocli.arrays import Floats, Ints
 from kolmocli.periodic.radau import Scheme, scheme
 
 _GATHER_LIMIT = 64  # entries per point up to which one batched product beats a loop over segments
@@ -39,13 +39,17 @@ class Curve:
         """Another quantity, given at the same times."""
         return Curve(self.edges, values, self.periodic)
 
+    def segments(self, times: Floats) -> Ints:
+        """The segment that holds each time. An edge belongs to the segment that it starts."""
+        return self.edges[1:-1].searchsorted(times, "right")
+
     def __call__(self, times: ArrayLike) -> Floats:
         """The values (T, ...) at any real times, wrapped around the period if there is one."""
         edges = self.edges
         t = np.asarray(times, dtype=float).ravel()
         if self.periodic:
             t = t % edges[-1]
-        segment = edges[1:-1].searchsorted(t, "right")
+        segment = self.segments(t)
         left = edges[segment]
         position = (t - left) / (edges[segment + 1] - left)
         basis = self.scheme.basis(position)
@@ -61,9 +65,9 @@ class Curve:
                 np.dot(basis[begin:end], flat[segment[begin]], out=result[begin:end])
         return np.asarray(result.reshape(len(t), *self.values.shape[2:]))
 
-    def on(self, edges: Floats) -> "Curve":
-        """The same function, sampled on another mesh."""
-        times = sample_times(edges, self.scheme)
+    def on(self, edges: Floats, rule: Scheme | None = None) -> "Curve":
+        """The same function, sampled on another mesh, and by another scheme if one is given."""
+        times = sample_times(edges, rule or self.scheme)
         values = Curve(self.edges, self.values, False)(times)
         return Curve(edges, values.reshape(*times.shape, *values.shape[1:]), self.periodic)
 

@@ -90,7 +90,7 @@ def _of_group(orbit: Path, group: Ints, jacobian: Floats) -> Exponents:
 def _refined(orbit: Path, group: Ints, reach: Floats) -> Floats:
     """The group's transitions (K, m, m) on a finer mesh, with the states in units of their size."""
     field, edges = orbit.mesh.field, divide(orbit.mesh.edges, reach.astype(np.intp) + 1)
-    scale = _units(orbit, group)[orbit.mesh.edges[1:-1].searchsorted(edges[:-1], "right")]
+    scale = _units(orbit, group)[orbit.curve.segments(edges[:-1])]
     step, pieces = max(1, 200_000 // field.size**2), []
     for k in range(0, len(scale), step):
         window = edges[k : k + step + 1]

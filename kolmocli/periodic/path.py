@@ -96,7 +96,7 @@ class Path:
     def on(self, edges: Floats, tolerance: float = _SHARP) -> "Path":
         """The same polynomials on part of a finer mesh, with transitions to the tolerance."""
         mesh, curve = Mesh(self.mesh.field, edges, self.mesh.rule), self.curve.on(edges)
-        owner = self.mesh.edges[1:-1].searchsorted(edges[:-1], "right")
+        owner = self.curve.segments(edges[:-1])
         linearisation = mesh.linearise(curve.values[:, 1:])
         stages = Stages(finite(linearisation[1]), self.scale[owner])
         sizes = magnitudes(curve.values, mesh.field.logs)
