@@ -25,6 +25,7 @@ _DEGREE = 12  # holds nearly all of a kink up to three deviations away
 _MOST_LINES = 6
 _SAME_LINE = 0.95  # the correlation of two arguments from which one line serves both
 _STEEP = 0.1  # an exponent that varies by less is followed by the series out to the last score
+_FEW_ENTRIES = 4  # of one source of noise, up to which their products are few too
 _ON_KINK = 1e-3  # of a deviation
 
 
@@ -179,9 +180,17 @@ def noise_squares(
     system: System = sample.system
     if functionals is None:
         noise = system.noise(clock, y, branches)
-    else:
-        rows, sources, values = noise_entries(system, clock, y, branches)
-        firsts = np.flatnonzero(np.diff(sources, prepend=-1))
-        terms = values[:, None] * functionals[:, rows]
-        noise = np.add.reduceat(terms, firsts, axis=2) if len(rows) else terms
-    return np.asarray(system.epsilon * noise @ noise.swapaxes(1, 2))
+        return np.asarray(system.epsilon * noise @ noise.swapaxes(1, 2))
+    rows, sources, values = noise_entries(system, clock, y, branches)
+    weights, size, counts = functionals.T[rows], len(functionals), np.bincount(sources)
+    # Most sources enter a few states. The products of their entries then make one large product.
+    few, squares = counts[sources] <= _FEW_ENTRIES, np.zeros((len(y), size, size))
+    for apart in range(min(counts.max(initial=0), _FEW_ENTRIES)):
+        first = np.flatnonzero(few[apart:] & (sources[apart:] == sources[: len(rows) - apart]))
+        pairs = (weights[first, :, None] * weights[first + apart, None]).reshape(-1, size * size)
+        part = ((values[:, first] * values[:, first + apart]) @ pairs).reshape(squares.shape)
+        squares += part + part.swapaxes(1, 2) if apart else part
+    for source in np.flatnonzero(counts > _FEW_ENTRIES):
+        column = values[:, sources == source] @ weights[sources == source]
+        squares += column[:, :, None] * column[:, None]
+    return system.epsilon * squares

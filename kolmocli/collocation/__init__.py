@@ -6,7 +6,6 @@ from kolmocli.lazy import offer_lazily
 
 if TYPE_CHECKING:
     from kolmocli.collocation.adaptive import (
-        ROUGH_TRANSITIONS,
         Problem,
         coarse_guess,
         corners_with_kinks,
@@ -38,9 +37,14 @@ if TYPE_CHECKING:
         transform_covariance,
     )
     from kolmocli.collocation.mesh import Field, Mesh, capacity, subdivide
-    from kolmocli.collocation.path import Path
+    from kolmocli.collocation.path import ROUGH_TRANSITIONS, Path
     from kolmocli.collocation.radau import scheme
-    from kolmocli.collocation.refinement import RefinementProgress, parts_for, refine
+    from kolmocli.collocation.refinement import (
+        RefinementProgress,
+        evenly_refined,
+        parts_for,
+        refine,
+    )
     from kolmocli.collocation.scales import (
         TINY,
         TINY_MEAN,

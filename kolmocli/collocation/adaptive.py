@@ -8,6 +8,7 @@ import numpy as np
 from kolmocli.arrays import Bools, Floats
 from kolmocli.collocation import threshold_crossings
 from kolmocli.collocation.curve import Curve
+from kolmocli.collocation.linear.iteration import NotConverging
 from kolmocli.collocation.linear.lyapunov import cheapest_parts
 from kolmocli.collocation.mesh import Field, Mesh, subdivide
 from kolmocli.collocation.newton_method import NewtonOptions, newton
@@ -22,8 +23,6 @@ from kolmocli.collocation.refinement import (
     unresolved_modes,
 )
 
-# An accuracy of the transitions that is enough to close the covariance with.
-ROUGH_TRANSITIONS = 1e-5
 _MOST_ALIGNMENTS = 6  # in a row; they converge quadratically once the segments are resolved
 _COARSE_STAGES = 3  # few, so that a step is cheap and its polynomial hardly overshoots
 _PARTS_AT_FEATURE = 4  # a window of a millionth of the period is reached in seven passes
@@ -57,7 +56,7 @@ def solve_adaptively(problem: Problem, guess: Curve, passes: int = 60) -> Path |
     None if Newton's method fails, or if it takes more than so many `passes` or too many segments.
     """
     field, rtol, corners, domain = problem.field, problem.rtol, problem.corners, problem.domain
-    options = NewtonOptions(0.01 * rtol, rtol, problem.relaxation_time)
+    options = NewtonOptions(0.01 * rtol, rtol, problem.relaxation_time, refining=True)
     alignments, progress = 0, RefinementProgress(rtol)
     for _ in range(passes):
         path = newton(Mesh(field, guess.edges, guess.scheme), guess, options)
@@ -77,18 +76,31 @@ def solve_adaptively(problem: Problem, guess: Curve, passes: int = 60) -> Path |
             corners = corners_with_kinks(problem, path, found)
         if edges is None:
             edges = _finer(path, rtol, corners, progress)
+        if (
+            edges is None
+            and options.refining
+            and not path.stages.exact
+            and path.remainder > options.tolerance
+        ):
+            edges, options = guess.edges, replace(options, refining=False)
         if edges is None and domain and not domain.admits(path):
             return None
         if edges is None:
-            # Whether a multiplier near 1 is stable takes more than rough transitions to tell.
-            needed = guess.periodic and (path.stages.exact or abs(path.radius - 1) < 0.1)
-            return path.with_accurate_transitions() if needed else path
+            return _with_multipliers(path) if guess.periodic else path
         if len(edges) > problem.most_segments:
             return None
         guess = path.curve.on(edges)
-        if guess.periodic and not path.stages.exact and path.errors.max() < ROUGH_TRANSITIONS:
-            options = replace(options, transitions=ROUGH_TRANSITIONS)
     return None
+
+
+def _with_multipliers(orbit: Path) -> Path | None:
+    """Whether a multiplier near 1 is stable takes more than rough transitions to tell."""
+    try:
+        if orbit.stages.exact or abs(orbit.radius - 1) < 0.1:
+            orbit = orbit.with_accurate_transitions()
+        return None if np.isnan(orbit.radius) else orbit
+    except (np.linalg.LinAlgError, NotConverging):
+        return None
 
 
 def _finer(path: Path, rtol: float, corners: Floats, progress: RefinementProgress) -> Floats | None:

@@ -14,7 +14,7 @@ import numpy as np
 from kolmocli.arrays import EPS, Floats
 from kolmocli.collocation import scales
 from kolmocli.collocation.curve import Curve
-from kolmocli.collocation.linear.iteration import NotConverging
+from kolmocli.collocation.linear.iteration import NotConverging, across
 from kolmocli.collocation.linear.node_matrices import (
     Matrices,
     dense,
@@ -31,8 +31,9 @@ from kolmocli.collocation.linear.transition_products import (
     reachable,
     transitive_closure,
 )
-from kolmocli.collocation.mesh import Mesh
-from kolmocli.collocation.path import Path
+from kolmocli.collocation.mesh import PURE_NOISE, Mesh
+from kolmocli.collocation.path import ROUGH_TRANSITIONS, Path
+from kolmocli.collocation.radau import between_nodes
 
 _COLLAPSE = 1e-5  # a state that one step shrinks by this factor is on its way to exactly zero
 _WIDE_RANGE = 1e-6  # of the sizes of the states, beyond which pivoting could cost their digits
@@ -40,6 +41,11 @@ _CANCELLING = 1e3  # a state whose terms are so many times larger is a differenc
 _LONGEST_CHAIN = 4  # of such states that is followed; a loop of them could otherwise feed itself
 _LATE_ITERATION = 3  # most solves are done by then, and the rest may be chasing rounding noise
 _DECAYED = 1e-40  # of its peak; a variance may be proportional to the mean, and is held to 1e-36
+# A large model's steps need only rough transitions, which a scheme of this order gives for any
+# mode that the mesh resolves well. It serves for accuracies down to the second number.
+_ROUGH_STAGES, _ROUGH_ENOUGH = 5, 1e-3
+_STEADY_RATE = 0.2  # of convergence, from which the remainder's estimate can be trusted
+_ROUGH_FROM = 48  # states from which that saves more than the further steps cost
 _ROUNDING_STALL = 1e-6  # corrections below this that stop shrinking are rounding noise
 
 
@@ -52,6 +58,7 @@ class NewtonOptions:
     relaxation_time: float
     iterations: int = 25
     transitions: float = 3e-3  # the accuracy of a large model's transitions
+    refining: bool = False  # stop early on a mesh that is too coarse for `rtol`
     cautious: bool = False  # hold each step to a few times the value itself, and keep its sign
 
 
@@ -70,6 +77,7 @@ class _Steps:
         self.mesh, self.values, self.periodic = mesh, values, periodic
         self.size = values.shape[2]
         self.exact = is_small(self.size, values.shape[1] - 1)
+        self.joined = periodic or len(values) > 1  # a single step needs no transitions
         self.fresh, self.accuracy = True, accuracy
         self._own_rates: list[Floats] = []  # the diagonals of the last two Jacobians
         self._monodromy: Floats | None = None
@@ -102,7 +110,10 @@ class _Steps:
 
     def _take_transitions(self) -> None:
         """The closer a multiplier is to 1, the more accurate they must be to close the period."""
-        self.sensitivity, self.fresh = self.stages.sensitivities(self.accuracy), False
+        stages = self.stages
+        if self.size >= _ROUGH_FROM and self.accuracy >= _ROUGH_ENOUGH:
+            stages = stages.with_stages(min(_ROUGH_STAGES, len(stages.rule.weights)))
+        self.sensitivity = stages.sensitivities(self.accuracy)
         self._monodromy = None
         if self.periodic and self.accuracy > 1e-9:
             scale = self.stages.scale[0]
@@ -151,26 +162,31 @@ class _Steps:
             both = stages.solve(np.concatenate((dense(stages.jacobian), residual), 3), 0.0)
             self.sensitivity, step = both[..., :size] + identity(size), both[..., size:]
         else:
-            if self.fresh:
+            if self.fresh and self.joined:
                 self._take_transitions()
-            step = stages.solve(residual, self.accuracy)
-        transitions = self.sensitivity[:, -1].astype(float, copy=False)
+            step, self.fresh = stages.solve(residual, self.accuracy), False
+        influence = driven = None
         # Pivoting must not leak rounding errors into a state that nothing drives.
         if np.count_nonzero(sizes) < sizes.size and self.jumps:
             influence = transitive_closure(strength(stages.jacobian) > 0)[:, None]
-            self.sensitivity *= influence
             step = step * (influence @ residual.any(axis=1, keepdims=True))
         elif np.count_nonzero(sizes) < sizes.size:
-            self.sensitivity *= stages.influence
-            driven = stages.influence @ residual.any(axis=(0, 1, 3))
-            step, transitions = step * driven[:, None], transitions * driven
-        if self.periodic or len(step) > 1:
-            transitions, ends = map(self.jumps.vectors, (transitions, step[:, -1]))
+            influence = stages.influence
+            driven = influence @ residual.any(axis=(0, 1, 3))
+            step = step * driven[:, None]
+        if influence is not None and (self.exact or self.joined):
+            self.sensitivity *= influence
+        if self.joined:
+            transitions = self.transitions if driven is None else self.transitions * driven
+            ends = self.jumps.vectors(step[:, -1])
             whole = None if self.jumps or not sizes.all() else self._monodromy
             starts = join_segments(transitions, ends, stages.scale[0], self.periodic, whole)
             if self.jumps and self.periodic:
                 starts[0] = starts[-1]  # which is exactly zero for a state that was set
-            step = step + apply(self.sensitivity, starts[:-1, None])
+            moved = apply(self.sensitivity, starts[:-1, None])
+            if moved.shape[1] < step.shape[1]:
+                moved = across(between_nodes(moved.shape[1], step.shape[1]), moved)
+            step = step + moved
         return step[..., 0]
 
 
@@ -200,11 +216,10 @@ def _iterate(mesh: Mesh, guess: Curve, options: NewtonOptions) -> Path | None:
     jumps = bool(steps.jumps)
     sizes = reference = scales.magnitudes(values, logs)
     floor = np.zeros_like(sizes)
-    progress = correction = stale = np.inf
+    progress = correction = np.inf
     error_amplification = rate = 1.0
     setbacks, relaxation_time = 0, options.relaxation_time / mesh.widths
     for iteration in range(options.iterations):
-        stale = 0.0 if steps.fresh else stale
         step = steps.take(sizes)
         nodes += _limited(step, nodes, mesh) if options.cautious else step
         change = np.abs(step).max(axis=1)
@@ -227,7 +242,6 @@ def _iterate(mesh: Mesh, guess: Curve, options: NewtonOptions) -> Path | None:
         last_correction, correction = correction, float((change / (sizes + floor)).max())
         if not correction < np.inf:
             return None
-        stale += correction  # how far the path has moved since its Jacobian was taken
         rate = min(1.0, correction / last_correction) if last_correction < 0.5 else 1.0
         stalled = rate > 0.75 and last_correction < _ROUNDING_STALL
         stalled &= late or options.cautious if steps.exact else steps.accuracy < 1e-10
@@ -236,19 +250,25 @@ def _iterate(mesh: Mesh, guess: Curve, options: NewtonOptions) -> Path | None:
             moved = steps.rate_change(relaxation_time) / last_correction
             error_amplification = max(1.0, 0.01 * moved)
         remainder = (correction * rate + EPS) * error_amplification
-        if stalled or remainder <= options.tolerance or correction < 1e-15:
-            curve = Curve(mesh.edges, values, periodic, bool(mesh.field.impulses))
-            linear, accuracy = (steps.stages, steps.sensitivity), steps.accuracy + stale
-            if steps.exact:
-                accuracy = 0.0 if correction < 0.5 * options.rtol else correction
-            return Path(mesh, curve, *linear, sizes, floor, remainder, accuracy)
+        curve = Curve(mesh.edges, values, periodic, bool(mesh.field.impulses))
+        tolerance = options.tolerance
+        if options.refining and not steps.exact and rate < _STEADY_RATE:
+            error = float((curve.tails() / (sizes + floor)).max())
+            tolerance = max(tolerance, min(error, PURE_NOISE) * (error > options.rtol))
+        if stalled or remainder <= tolerance or correction < 1e-15:
+            if not steps.exact:
+                scale = steps.stages.scale
+                return Path.about(mesh, curve, scale, floor, remainder, ROUGH_TRANSITIONS)
+            accuracy = 0.0 if correction < 0.5 * options.rtol else correction
+            known = steps.sensitivity
+            return Path(mesh, curve, steps.stages, sizes, floor, remainder, accuracy, known)
         if rate > 0.05:
             last_progress, progress = progress, float((change / (reference + floor)).max())
             setbacks += progress > 0.9 * last_progress and progress > _ROUNDING_STALL
             if not options.cautious and (setbacks > 2 or progress > 50):
                 return None
             if progress > 0.5 or (iteration and rate > 0.3):
-                steps.forget(sharpen=correction < 1e-2 and not options.cautious)
+                steps.forget(sharpen=(correction < 1e-2 or setbacks > 0) and not options.cautious)
     return None
 
 

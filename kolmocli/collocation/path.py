@@ -15,23 +15,42 @@ from kolmocli.collocation.mesh import Mesh
 from kolmocli.collocation.scales import magnitudes
 from kolmocli.threads import cached_property
 
+ROUGH_TRANSITIONS = 1e-5  # an accuracy that is enough to close the covariance with
 _ACCURATE = 1e-13  # transitions are never better than this, for rounding
 _EIGENVALUES_UP_TO = 30  # states; beyond, a few products are much cheaper
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """`stages` and `sensitivity` are Newton's last ones. They may be rough, and `sensitivity` is
-    then in single precision for a large model."""
+    """Its transitions have the given `accuracy`. Unless they are `known`, they are found on first
+    use, and a large model's rough ones are in single precision."""
 
     mesh: Mesh
     curve: Curve
     stages: StageEquations
-    sensitivity: Floats  # (K, s, n, n): the transition from a segment's start to its nodes
     sizes: Floats  # (K, n)
     floor: Floats  # (K, n): the size below which rounding hides a state
     remainder: float  # an estimate of the relative size of a further Newton step
-    accuracy: float = 1.0  # of the transitions
+    accuracy: float = ROUGH_TRANSITIONS
+    known: Floats | None = None
+
+    @staticmethod
+    def about(
+        mesh: Mesh, curve: Curve, scale: Floats, floor: Floats, remainder: float, accuracy: float
+    ) -> "Path":
+        """Linearised at the curve's nodes. `scale` (K, n) is a positive size for each state."""
+        linearisation = mesh.linearise_sparsely(curve.values[:, 1:])
+        stages = StageEquations(finite(linearisation[1]), scale)
+        sizes = magnitudes(curve.values, mesh.field.logs)
+        accuracy = _ACCURATE if stages.exact else max(accuracy, _ACCURATE)
+        path = Path(mesh, curve, stages, sizes, floor, remainder, accuracy)
+        vars(path)["sparse_linearisation"] = linearisation
+        return path
+
+    @cached_property
+    def sensitivity(self) -> Floats:
+        """(K, s, n, n): the transition from a segment's start to its nodes."""
+        return self.stages.sensitivities(self.accuracy) if self.known is None else self.known
 
     @property
     def nodes(self) -> Floats:
@@ -129,14 +148,8 @@ class Path:
         """The same polynomials on part of a finer mesh, with transitions to the tolerance."""
         mesh, curve = Mesh(self.mesh.field, edges, self.mesh.rule), self.curve.on(edges)
         owner = self.curve.segments(edges[:-1])
-        linearisation = mesh.linearise_sparsely(curve.values[:, 1:])
-        stages = StageEquations(finite(linearisation[1]), self.scale[owner])
-        sizes = magnitudes(curve.values, mesh.field.logs)
-        accuracy = _ACCURATE if stages.exact else max(tolerance, _ACCURATE)
-        linear = stages, stages.sensitivities(accuracy)
-        path = Path(mesh, curve, *linear, sizes, self.floor[owner], self.remainder, accuracy)
-        vars(path)["sparse_linearisation"] = linearisation
-        return path
+        scale, floor = self.scale[owner], self.floor[owner]
+        return Path.about(mesh, curve, scale, floor, self.remainder, tolerance)
 
     def with_accurate_transitions(self, tolerance: float = _ACCURATE) -> "Path":
         """The path with transitions that are accurate to the tolerance."""
@@ -144,7 +157,6 @@ class Path:
             return self
         stages = StageEquations(finite(self.sparse_linearisation[1]), self.scale, self.rates)
         accuracy = _ACCURATE if stages.exact else max(tolerance, _ACCURATE)
-        sensitivity = stages.sensitivities(accuracy)
-        path = replace(self, stages=stages, sensitivity=sensitivity, accuracy=accuracy)
+        path = replace(self, stages=stages, accuracy=accuracy, known=None)
         vars(path)["sparse_linearisation"] = self.sparse_linearisation
         return path

@@ -42,6 +42,13 @@ class RadauScheme:
         return terms
 
 
+@cache
+def between_nodes(stages: int, others: int) -> Floats:
+    """The matrix that takes values at the nodes of one scheme to those at the nodes of another."""
+    own, wanted = scheme(stages).points[1:], scheme(others).points[1:]
+    return np.asarray(_chebyshev(wanted, stages) @ np.linalg.inv(_chebyshev(own, stages)))
+
+
 def _chebyshev(positions: Floats, count: int) -> Floats:
     return np.cos(np.arccos(2 * positions - 1)[:, None] * np.arange(count))
 

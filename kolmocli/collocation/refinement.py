@@ -6,20 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from kolmocli.arrays import EPS, Bools, Floats
-from kolmocli.collocation.linear.node_matrices import over_nodes
-from kolmocli.collocation.linear.transition_products import identity
+from kolmocli.collocation.linear.node_matrices import Matrices, ShiftedProduct, dense, entrywise
 from kolmocli.collocation.mesh import PURE_NOISE, subdivide
 from kolmocli.collocation.path import Path
 
 _AIM = 1 / 30  # of the tolerance, so that one division is usually enough
+_EVEN_AIM = 3e-3  # of the tolerance, for the mean, which is smoother than the covariance
 _NOISE_LIMIT = 1e-5  # larger errors are not put down to rounding without evidence
 _FEW_SEGMENTS = 64  # are cheap, and may still be too stiff to show their order
 _MOST_PARTS = 6  # an error far above the tolerance says little about the parts that it needs
 _LAYER = np.array([3.0, 8.0, 17.0, 36.0])  # edges after a switch, in units of the fastest time
 _SHOWING = 10.0  # times the next segment's error, from which a segment's is put down to a layer
 _SAFE_REACH = 7.0  # rate × width up to which a step follows any mode to better than 1e-8
-_FILTER_FROM = 40  # states from which eigenvalues cost more than the products of `_is_resolved`
-_FILTER_REACH = 200.0  # rate × width up to which rounding leaves its eighth power some digits
+_FILTER_FROM = 40  # states from which eigenvalues cost more than the products of `_are_resolved`
+_FILTER_REACH = 400.0  # and the rate × width up to which they do
+_FINENESS = (1, 5)  # its m over that rate. The second is for damped modes that turn
+# Two vectors in general position hardly ever both hold less than this of a mode. Ordinary modes
+# get there in three filterings.
+_FILTERED, _MOST_FILTERINGS = 1e-4, 8
 _DAMPED = -4.0  # a step leaves about e⁻⁴ of a mode that it cannot follow
 
 
@@ -52,46 +56,65 @@ def unresolved_modes(path: Path) -> Floats:
     stiff = np.flatnonzero(~(path.rates <= _SAFE_REACH))
     if len(stiff):
         nodes = [path.nodes.shape[1] // 2] if len(stiff) > 12 else [path.nodes.shape[1] // 3, -2]
-        samples = over_nodes(lambda c: c[stiff[:, None], nodes], path.stages.jacobian)
+        samples = entrywise(lambda c: c[stiff[:, None], nodes], path.stages.jacobian)
         if samples.shape[2] >= _FILTER_FROM:
-            doubtful = ~np.array(
-                [
-                    all(_is_resolved(c, path.scale[k], path.rates[k]) for c in some)
-                    for k, some in zip(stiff, samples, strict=True)
-                ]
-            )
+            doubtful = ~_are_resolved(samples, path.scale[stiff], path.rates[stiff])
             stiff, samples = stiff[doubtful], samples[doubtful]
-        modes = np.linalg.eigvals(samples)
+        modes = np.linalg.eigvals(dense(samples))
         rate_times_width = np.where(modes.real > _DAMPED, np.abs(modes), 0.0).max(axis=(1, 2))
         excess[stiff] = rate_times_width / _SAFE_REACH
     return excess
 
 
-def _is_resolved(jacobian: Floats, scale: Floats, rate: float) -> bool:
-    """True if no eigenvalue z lies beyond the safe reach without being damped. False says nothing.
+def _are_resolved(jacobians: Matrices, scale: Floats, rates: Floats) -> Bools:
+    """True (K,) where no eigenvalue z lies beyond the safe reach without being damped. False says
+    nothing.
 
-    There `|f(z)| ≥ 1` for `f(z) = exp(z − damped) (z/reach)⁸`, so it is enough that a power of f(C)
-    is small. That takes some products, which cost a quarter as much as the eigenvalues.
+    There `|f(z)| ≥ 1` for `f(z) = ((m + z)/(m + damped))ᵐ (z/reach)⁸`, so powers of f(C) shrink a
+    vector in general position only if there is none. That takes products with vectors alone.
     """
-    if not rate < _FILTER_REACH:
-        return False
-    halvings = math.ceil(math.log2(rate)) + 1
-    step = jacobian * (scale / scale[:, None]) / 2**halvings
-    square, unit = step @ step, identity(len(step))
-    exponential = unit + step + square @ (unit / 2 + step / 6 + square / 24)
-    power = np.linalg.matrix_power(square * (2**halvings / _SAFE_REACH) ** 2, 4)
-    filtered = math.exp(-_DAMPED) * np.linalg.matrix_power(exponential, 2**halvings) @ power
-    for _ in range(3):
-        if np.abs(filtered).sum(axis=1).max() < 0.5:
-            return True
-        filtered = filtered @ filtered
-    return False
+    resolved = np.zeros(len(rates), bool)
+    for fineness in _FINENESS:
+        if (tried := ~resolved & (rates < _FILTER_REACH)).any():
+            steps = math.ceil(fineness * rates[tried].max() - 2 * _DAMPED)
+            resolved[tried] = _filtered(jacobians[tried], scale[tried], steps) < _FILTERED
+    return resolved
+
+
+def _filtered(jacobians: Matrices, scale: Floats, steps: int) -> Floats:
+    """What powers of that f, with m = `steps`, leave (K,) of two vectors of size 1."""
+    (count, samples, size, _), units = jacobians.shape, scale[:, None, :, None]
+    euler, plain = (ShiftedProduct(jacobians, 2, np.dtype(float)) for _ in range(2))
+    euler.shift(np.full(count, float(steps)))
+    general = np.cos(np.arange(2.0 * size) ** 2).reshape(size, 2)
+    vectors, left = (general * units).repeat(samples, axis=1), np.full(count, np.inf)
+    for _ in range(_MOST_FILTERINGS):
+        for _ in range(8):
+            vectors = plain(vectors) / _SAFE_REACH
+        for _ in range(steps):
+            vectors = euler(vectors) / (steps + _DAMPED)
+        before, left = left, np.abs(vectors / units).max(axis=(1, 2, 3))
+        if not ((left >= _FILTERED) & (left < before)).any():
+            break
+    return left
 
 
 def parts_for(errors: Floats, tolerance: float, stages: int) -> Floats:
     """Into how many parts to divide each segment for its error to meet the tolerance."""
     wanted = np.minimum(np.ceil((errors / (_AIM * tolerance)) ** (1 / stages)), _MOST_PARTS)
     return np.where(errors <= tolerance, 1.0, np.where(wanted > 2, wanted, 2.0))
+
+
+def evenly_refined(path: Path, rtol: float, fixed: Floats) -> Floats:
+    """The mesh with the fewest segments on which a large model should meet the tolerance.
+
+    Only the `fixed` edges stay where they are.
+    """
+    edges = path.mesh.edges
+    parts = ((path.errors / (_EVEN_AIM * rtol)) ** (1 / path.nodes.shape[1])).clip(0.5, _MOST_PARTS)
+    total = np.append(0.0, parts.cumsum())
+    kept = total[edges.searchsorted(fixed)]
+    return np.interp(subdivide(kept, np.ceil(np.diff(kept)).astype(np.intp)), total, edges)
 
 
 def refine(path: Path, wanted: Floats, errors: Floats, corners: Floats) -> Floats | None:

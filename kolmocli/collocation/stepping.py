@@ -123,8 +123,8 @@ def _concatenate(steps: list[Path]) -> Path:
             ),
             np.concatenate([step.scale for step in steps]),
         ),
-        np.concatenate([step.sensitivity for step in steps]),
         np.concatenate([step.sizes for step in steps]),
         np.concatenate([step.floor for step in steps]),
         max(step.remainder for step in steps),
+        max(step.accuracy for step in steps),
     )

@@ -85,7 +85,7 @@ def steady_period_map(
     mesh, curve = Mesh(system, edges, scheme()), Curve.constant(edges, equilibrium.start)
     sizes, floor = (np.tile(part, (4, 1)) for part in (equilibrium.sizes, equilibrium.floor))
     stages = StageEquations(mesh.linearise(curve.values[:, 1:])[1], pivot_scale(sizes))
-    path = Path(mesh, curve, stages, stages.sensitivities(1e-13), sizes, floor, 0.0, accuracy=0.0)
+    path = Path(mesh, curve, stages, sizes, floor, 0.0, 0.0, stages.sensitivities(1e-13))
     return _doubled(period_map(path, sigma, deviations, error), doublings)
 
 

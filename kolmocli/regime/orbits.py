@@ -40,6 +40,7 @@ BESIDE_DEVIATION = 0.3
 # few tests cost as much as following the flow.
 _SLIGHT, _MOST_REPEATS = 0.05, 3
 ARRIVED = 1e-7  # a relative deviation so small that the nonlinear terms are rounding noise
+_METRIC_ERROR = 1e-2  # of the squared lengths in which a deviation's decay is measured
 _MOST_PERIODS = 8  # of the deviation that are followed; each costs an evaluation on the mesh
 # A deviation is tried at these fractions of itself, for what lies between it and the regime.
 _FRACTIONS: Floats = np.power(0.65, np.arange(40.0))
@@ -108,7 +109,7 @@ def periodic_problem(
     )
     edges, corners = (
         timeline.edges,
-        timeline.bounds if len(system.edges) > 2 or system.impulses else np.zeros(0),
+        timeline.bounds if len(system.switches) or system.impulses else np.zeros(0),
     )
     fewest = (4 if is_small(system.size) else 2) * cycles
     parts = np.ceil((edges[1:] - edges[:-1]) * (0.9 * fewest / edges[-1]))
@@ -231,8 +232,17 @@ def _lengths(orbit: Path, scale: Floats, vectors: Floats) -> Floats:
     """Lengths in a norm in which the monodromy shrinks every vector almost as its radius says."""
     shrink = 0.8 * orbit.radius + 0.2
     balanced = orbit.cumulative[-1] * (scale / (shrink * scale[:, None]))
-    metric = solve_by_doubling(balanced.T, identity(len(scale)), 1e-2, not orbit.stages.exact)
-    scaled = vectors / scale
+    scaled = moved = vectors / scale
+    # The squares are sums over powers of the monodromy. Few terms cost less than one product.
+    squares, least = np.zeros(len(vectors)), _METRIC_ERROR * (1 - orbit.radius / shrink)
+    for _ in range(len(scale) // 4):
+        squares += (terms := (moved * moved).sum(axis=1))
+        if (terms <= least * squares).all():
+            return np.sqrt(squares)
+        moved = moved.dot(balanced.T)
+    metric = solve_by_doubling(
+        balanced.T, identity(len(scale)), _METRIC_ERROR, not orbit.stages.exact
+    )
     return np.asarray(np.sqrt((scaled.dot(metric) * scaled).sum(axis=1)))
 
 

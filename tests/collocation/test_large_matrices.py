@@ -6,7 +6,7 @@ import pytest
 from kolmocli.collocation import StageEquations, scheme
 from kolmocli.collocation.linear.node_matrices import Pattern, Sparse, dense
 from kolmocli.collocation.linear.stage_equations import solve_directly
-from kolmocli.collocation.refinement import _is_resolved
+from kolmocli.collocation.refinement import _are_resolved
 
 
 @pytest.mark.parametrize("rate", [0.5, 30, 300])
@@ -32,4 +32,4 @@ def test_no_lasting_fast_mode_passes_for_resolved(mode, resolved):
     matrix[:2, :2] = [[mode.real, mode.imag], [-mode.imag, mode.real]]
     basis, scale = np.linalg.qr(random.normal(size=(size, size)))[0], np.logspace(0, 8, size)
     jacobian = basis @ matrix @ basis.T * (scale[:, None] / scale)
-    assert _is_resolved(jacobian, scale, 60.0) == resolved
+    assert _are_resolved(jacobian[None, None], scale[None], np.array([60.0])) == [resolved]

@@ -286,7 +286,7 @@ def _join(
     only the gap at the end of the period.
     """
     path, start, rtol = deviation_scales.path, deviation_scales.start, deviation_scales.rtol
-    count, stages, size, _ = path.sensitivity.shape
+    count, stages, size = path.nodes.shape
     if known is None:
         values, gramian = np.zeros((count, stages + 1, size, size)), np.zeros((size, size))
     else:
@@ -299,15 +299,16 @@ def _join(
     start_mask = None if at_starts is None else _pairs(at_starts)[:, 0]
     finest = max(0.03 * rtol / min(gain, 100.0), 1e-14)
     mismatch, deviations = np.inf, None
-    # Where the transitions are rough, the next pass makes up for what doubling leaves out.
-    negligible = max(1e-17, 1e-2 * path.accuracy) if segments.iterative else 1e-17
+    # Doubling leaves out about the square of its last term. Where the transitions are rough, the
+    # next pass makes up for that.
+    negligible = 0.1 * path.accuracy**0.5 if segments.iterative and path.accuracy > 1e-9 else 1e-17
     first = starts[0].copy() if start is None else start
     # From a given start one march is enough.
     for done in range(known is not None or (segments.marches and start is not None), _MOST_PASSES):
         # An iteration need not be more accurate than the starts that it works from.
         tolerance = finest if done else max(finest, 1e-5 / gain)
         if segments.marches:
-            segments.march(values, path, first, tolerance, mask)
+            segments.march(values, path, first, tolerance, mask, rough=not done)
         else:
             segments.run(values, tolerance)
             if mask is not None:

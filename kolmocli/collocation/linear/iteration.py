@@ -15,6 +15,7 @@ Update = Callable[[Floats], Floats]
 Measure = Callable[[Floats, Floats], float]  # the relative size of a change to the end values
 Resolvent = Callable[[int, Floats], Floats]  # applies (1 − γ_j L)⁻¹ at node j
 
+_CACHED_NUMBERS = 200_000  # about what a core's own cache holds in single precision
 _MOST_ITERATIONS = 300  # by then shorter segments are the cheaper way
 _PATIENCE = 12  # a non-normal iteration may grow for about as many steps as there are stages
 
@@ -27,6 +28,23 @@ def across(matrix: Floats, values: Floats) -> Floats:
     """Apply a matrix across the nodes of each segment."""
     product = matrix @ values.reshape(*values.shape[:2], -1)
     return product.reshape(*product.shape[:2], *values.shape[2:])
+
+
+def across_in_place(matrices: Floats, values: Floats) -> Floats:
+    """The same for square matrices (segments, s, s). Large `values` are overwritten."""
+    if values[0].size <= _CACHED_NUMBERS:
+        return across(matrices, values)
+    flat = values.reshape(*values.shape[:2], -1)
+    step = _CACHED_NUMBERS // (2 * values.shape[1])
+    for first in range(0, flat.shape[2], step):
+        flat[..., first : first + step] = matrices @ flat[..., first : first + step]
+    return flat.reshape(values.shape)
+
+
+def node_groups(shape: tuple[int, ...]) -> list[slice]:
+    """A segment's nodes, in groups whose matrices stay in the cache while they are worked on."""
+    step = max(1, _CACHED_NUMBERS // (shape[2] * shape[3]))
+    return [slice(first, first + step) for first in range(0, shape[1], step)]
 
 
 def fixed_point(update: Update, values: Floats, measure: Measure, tolerance: float) -> Floats:

@@ -10,7 +10,14 @@ import numpy as np
 
 from kolmocli.arrays import Bools, Floats, Ints
 from kolmocli.collocation.linear import iteration
-from kolmocli.collocation.linear.node_matrices import Batch, Matrices, add_to, dense
+from kolmocli.collocation.linear.node_matrices import (
+    Batch,
+    Matrices,
+    add_to,
+    at_nodes,
+    at_stages,
+    dense,
+)
 from kolmocli.collocation.linear.shifted_iteration import REACH, solve_by_shifts
 from kolmocli.collocation.linear.single_precision import (
     flushed,
@@ -35,14 +42,17 @@ from kolmocli.collocation.linear.transition_products import (
 from kolmocli.collocation.path import Path
 from kolmocli.collocation.radau import scheme
 from kolmocli.collocation.scales import balance
+from kolmocli.threads import cached_property
 
 _ALWAYS_DIRECT = 4  # states up to which factorising s·n(n+1)/2 unknowns is the fastest way
-_DIRECT_IF_STIFF = ITERATING_FROM - 1  # states up to which it still beats the implicit sweeps
+_DIRECT_IF_STIFF = 12  # states up to which it still beats the implicit sweeps
 _REACH = 18.0  # rate × width up to which iterating is quicker than that
 _EASY_REACH = 11.0  # and up to which it is at its best
 _MOST_PARTS = 25  # so many easy segments cost as much as the implicit sweeps on one
 _MARCHING_FROM = 36  # states from which one segment is work enough for each call of NumPy
 _SINGLE_UP_TO = 3e-4  # the relative error of a correction up to which single precision pays
+# Where twelve stages give ten digits, so many give the five that one such correction completes.
+_ROUGH_STAGES = 7
 _MOST_ROUNDS = 5  # of such corrections, which then reach the limit of rounding
 
 
@@ -58,7 +68,7 @@ def cheapest_parts(rates: Floats, size: int, turning: bool = False) -> Floats:
     if size <= _ALWAYS_DIRECT + 1:
         return np.ones(len(rates))
     reach, most = _EASY_REACH, 2 * size if size <= _DIRECT_IF_STIFF else _MOST_PARTS
-    if size > _DIRECT_IF_STIFF and not turning:
+    if size >= ITERATING_FROM and not turning:
         reach = 0.8 * REACH
         most = 4
     parts = np.where(rates <= reach, 1.0, np.ceil(1.15 * rates / reach))
@@ -119,7 +129,7 @@ class LyapunovSegments:
         self._divisible = divisible
         self._stages, self._diffusion = stages, diffusion
         self._size = diffusion.shape[2]
-        reach = _REACH if self._size <= _DIRECT_IF_STIFF else REACH
+        reach = REACH if self._size >= ITERATING_FROM else _REACH
         self._plain: Bools = (stages.rates <= reach) & (self._size > _ALWAYS_DIRECT)
         self._factorise()
 
@@ -160,7 +170,8 @@ class LyapunovSegments:
             numbers = values[0, 1:].size
             for k in batches(self._plain, numbers):
                 try:
-                    self._iterate(k, values, tolerance)
+                    self.verified &= self._iterate(k, own := values[k], tolerance)
+                    values[k] = own
                 except iteration.NotConverging:
                     self._give_up(k)
             for k in batches(~self._plain & (size > _DIRECT_IF_STIFF), numbers):
@@ -173,40 +184,70 @@ class LyapunovSegments:
             values[self._direct, 1:] = packed.take(unpack, 2)
 
     def march(
-        self, values: Floats, path: Path, start: Floats, tolerance: float, mask: Bools | None
+        self,
+        values: Floats,
+        path: Path,
+        start: Floats,
+        tolerance: float,
+        mask: Bools | None,
+        rough: bool,
     ) -> None:
         """Fill all `values` from `start`, one segment after the other, which leaves no gaps.
 
         What it holds is the first guess, unless it is zero. Entries outside the `mask` stay zero.
+        If `rough`, it only makes a guess, by a scheme of lower order.
         """
         everywhere = True
-        for k in range(len(values)):
-            one = slice(k, k + 1)
-            if not values[k, -1].any():
-                values[k, 1:] = start
-            elif (change := start - values[k, 0]).any():
-                self._move_guess(one, values, path, change[None])
-            values[k, 0] = start
-            for _ in range(_MOST_ROUNDS):
-                self.verified = True
-                if self._plain[k]:
-                    try:
-                        self._iterate(one, values, tolerance)
-                    except iteration.NotConverging:
-                        self._give_up(one)
-                if not self._plain[k]:
-                    values[one, 1:] = self._sweep(one, values[one], tolerance)
-                if self.verified:
-                    break
-            everywhere &= self.verified
+        for k, own in enumerate(values[:, None]):
+            # Modes that turn take longer on the lower order. Once one shows, it is not tried again.
+            rough = rough and bool(self._plain[k]) and self._guess(k, start, own, tolerance)
+            if not own[0, -1].any():
+                own[0, 1:] = start
+            elif not rough and (change := start - own[0, 0]).any():
+                self._move_guess(own, path.sensitivity[k, None], change[None])
+            own[0, 0] = start
+            everywhere &= not rough and self._solve(k, own, tolerance)
             if mask is not None:
-                values[k] *= mask[k]
-            start = path.jumps.covariance_after(k, values[k, -1])
+                own *= mask[k]
+            start = path.jumps.covariance_after(k, own[0, -1])
         self.verified = everywhere
+
+    @cached_property
+    def _low_order(self) -> "LyapunovSegments":
+        stages = self._stages.with_stages(_ROUGH_STAGES)
+        return LyapunovSegments(stages, at_stages(self._diffusion, _ROUGH_STAGES))
+
+    def _guess(self, k: int, start: Floats, values: Floats, tolerance: float) -> bool:
+        """Fill one segment's `values` by the scheme of lower order, if that is quick."""
+        own = np.empty((1, _ROUGH_STAGES + 1, *start.shape))
+        own[:] = start
+        try:
+            self._low_order._iterate(slice(k, k + 1), own, tolerance, patient=False)
+        except iteration.NotConverging:
+            return False
+        basis = scheme(_ROUGH_STAGES).basis(self._stages.rule.points)
+        np.matmul(basis, own.reshape(_ROUGH_STAGES + 1, -1), out=values.reshape(len(basis), -1))
+        for nodes in iteration.node_groups(values.shape):
+            values[:, nodes] = 0.5 * (values[:, nodes] + values[:, nodes].swapaxes(2, 3))
+        return True
+
+    def _solve(self, k: int, values: Floats, tolerance: float) -> bool:
+        """Correct one segment's `values` (1, s+1, n, n). True if they have met the tolerance."""
+        one = slice(k, k + 1)
+        for _ in range(_MOST_ROUNDS if self._plain[k] else 0):
+            try:
+                if self._iterate(one, values, tolerance):
+                    return True
+            except iteration.NotConverging:
+                self._give_up(one)
+                break
+        if not self._plain[k]:
+            values[:, 1:] = self._sweep(one, values, tolerance)
+        return not self._plain[k]
 
     def _give_up(self, k: Batch) -> None:
         """Leave these segments to the slower ways."""
-        large = self._size > _DIRECT_IF_STIFF
+        large = self._size >= ITERATING_FROM
         if (
             self._divisible
             and large
@@ -242,14 +283,18 @@ class LyapunovSegments:
         if not self.iterative:
             return
         for k in batches(np.ones(len(values), bool), values[0, 1:].size):
-            self._move_guess(k, values, path, change[k])
+            self._move_guess(own := values[k], path.sensitivity[k], change[k])
+            values[k] = own
 
-    def _move_guess(self, k: Batch, values: Floats, path: Path, change: Floats) -> None:
-        sensitivity, half, unit = path.sensitivity[k], 0.5 * change[:, None], 1.0
+    @staticmethod
+    def _move_guess(values: Floats, sensitivity: Floats, change: Floats) -> None:
+        half, unit = 0.5 * change[:, None], 1.0
         if sensitivity.dtype != float:
             half, unit = narrowed(half)
-        moved = transform_covariance(sensitivity, half)
-        values[k, 1:] += widened(flushed(moved + moved.swapaxes(2, 3)), unit)
+        for nodes in iteration.node_groups(sensitivity.shape):
+            _add_with_transpose(
+                values[:, 1:][:, nodes], transform_covariance(sensitivity[:, nodes], half), unit
+            )
 
     def _measure(self, k: Batch, start: Floats) -> iteration.Measure:
         """It needs only the diagonal (segments, n) of the values at the ends."""
@@ -267,20 +312,22 @@ class LyapunovSegments:
         if not (values[:, 0].any() or nodes[:, -1].any()):
             residual = np.zeros(nodes.shape)
         else:
-            half = self._stages.jacobian[k] @ nodes
-            slopes = iteration.across(_half_slopes(nodes.shape[1]), values)
-            half -= slopes
-            residual = np.add(half, half.swapaxes(2, 3), out=slopes)
+            residual = iteration.across(_half_slopes(nodes.shape[1]), values)
+            for j in iteration.node_groups(nodes.shape):
+                half = at_nodes(self._stages.jacobian[k], j) @ nodes[:, j]
+                half -= residual[:, j]
+                np.add(half, half.swapaxes(2, 3), out=residual[:, j])
         add_to(residual, self._diffusion[k])
         return residual
 
-    def _iterate(self, k: Batch, values: Floats, tolerance: float) -> None:
-        """Correct the values at the nodes, by about five digits if in single precision."""
-        stages, scale, residual = self._stages, self._stages.scale[k], self._residual(k, values[k])
+    def _iterate(self, k: Batch, values: Floats, tolerance: float, patient: bool = True) -> bool:
+        """Correct these segments' `values`, by about five digits if in single precision. True if
+        they have met the tolerance."""
+        stages, scale, residual = self._stages, self._stages.scale[k], self._residual(k, values)
         error = single_error(2 * stages.rates[k].max())
         single = error <= _SINGLE_UP_TO and suits_single(scale)
         residual, unit = narrowed(residual) if single else (residual, 1.0)
-        measure, variances = self._measure(k, values[k, 0]), values[k, -1].diagonal(0, 1, 2)
+        measure, variances = self._measure(k, values[:, 0]), values[:, -1].diagonal(0, 1, 2)
         rounding = 0.0 if residual.dtype == float else error / tolerance
 
         def size(step: Floats, change: Floats) -> float:
@@ -291,12 +338,19 @@ class LyapunovSegments:
 
         weights = 1 / scale[:, :, None] / scale[:, None]
         change = solve_by_shifts(
-            stages.jacobian[k], stages.rates[k], residual, weights, remaining, tolerance, True
+            stages.jacobian[k],
+            stages.rates[k],
+            residual,
+            weights,
+            remaining,
+            tolerance,
+            True,
+            patient,
         )
-        if rounding:
-            self.verified &= rounding * size(change[:, -1], change[:, -1]) <= 1
         # Rounding makes it slightly lopsided, which no later correction would see.
-        values[k, 1:] += widened(flushed(0.5 * (change + change.swapaxes(2, 3))), unit)
+        for nodes in iteration.node_groups(change.shape):
+            _add_with_transpose(values[:, 1:][:, nodes], 0.5 * change[:, nodes], unit)
+        return not rounding or rounding * size(change[:, -1], change[:, -1]) <= 1
 
     def _sweep(self, k: Batch, values: Floats, tolerance: float) -> Floats:
         stages, start = self._stages, values[:, :1]
@@ -317,6 +371,10 @@ class LyapunovSegments:
             lambda d, end: measure(d, (end + start[:, 0]).diagonal(0, 1, 2)),
             tolerance,
         )
+
+
+def _add_with_transpose(total: Floats, half: Floats, unit: float) -> None:
+    total += widened(flushed(half + half.swapaxes(2, 3)), unit)
 
 
 @cache

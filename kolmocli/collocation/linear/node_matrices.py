@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from kolmocli.arrays import Bools, Floats, Ints
+from kolmocli.collocation.linear.iteration import across, node_groups
+from kolmocli.collocation.radau import between_nodes
 from kolmocli.threads import cached_property
 
 Batch = Ints | slice  # some of the segments
@@ -110,6 +112,17 @@ def over_nodes(function: Callable[[Floats], Floats], matrices: Matrices) -> Floa
     return function(matrices)
 
 
+def at_nodes(matrices: Matrices, nodes: slice) -> Matrices:
+    """Those at some of each segment's nodes."""
+    return entrywise(lambda values: np.ascontiguousarray(values[:, nodes]), matrices)
+
+
+def at_stages(matrices: Matrices, stages: int) -> Matrices:
+    """Interpolated to the nodes of the scheme with so many stages."""
+    matrix = between_nodes(matrices.shape[1], stages)
+    return entrywise(lambda values: across(matrix, values), matrices)
+
+
 def strength(matrices: Matrices) -> Floats:
     """The largest size (K, n, n) of each entry on each segment."""
     return over_nodes(lambda values: np.abs(values).max(axis=1), matrices)
@@ -137,20 +150,34 @@ class ShiftedProduct:
     def __init__(self, matrices: Matrices, columns: int, kind: np.dtype) -> None:
         self._own = diagonals(matrices)
         self._diagonal: Any
-        self._blocks = None
-        if isinstance(matrices, Sparse) and _pays(matrices.pattern, columns):
-            self._blocks = matrices.pattern.block_diagonal(matrices.values.astype(kind, "C"))
-            self._entries = self._blocks.data.reshape(matrices.values.shape)
-            self._diagonal = matrices.pattern.diagonal
+        self._groups = node_groups((*matrices.shape[:3], columns))
+        self._sparse = isinstance(matrices, Sparse) and _pays(matrices.pattern, columns)
+        if isinstance(matrices, Sparse) and self._sparse:
+            self._diagonal, blocks = matrices.pattern.diagonal, matrices.pattern.block_diagonal
+            self._factors = [blocks(matrices.values[:, j].astype(kind, "C")) for j in self._groups]
+            entries = len(matrices), -1, len(matrices.pattern.places)
+            self._entries = [factor.data.reshape(entries) for factor in self._factors]
         else:
-            self._dense = dense(entrywise(lambda values: values.astype(kind, "C"), matrices))
-            self._entries = self._dense.reshape(*matrices.shape[:2], -1)
             self._diagonal = slice(None, None, matrices.shape[2] + 1)
+            whole = dense(entrywise(lambda values: values.astype(kind, "C"), matrices))
+            self._factors = [whole[:, j] for j in self._groups]
+            self._entries = [whole.reshape(*matrices.shape[:2], -1)[:, j] for j in self._groups]
 
     def shift(self, shifts: Floats) -> None:
-        self._entries[:, :, self._diagonal] = self._own + shifts[:, None, None]
+        shifted = self._own + shifts[:, None, None]
+        for nodes, entries in zip(self._groups, self._entries, strict=True):
+            entries[:, :, self._diagonal] = shifted[:, nodes]
 
-    def __call__(self, values: Floats) -> Floats:
-        if self._blocks is None:
-            return self._dense @ values
-        return np.reshape(self._blocks @ values.reshape(-1, values.shape[3]), values.shape)
+    def __call__(self, values: Floats, symmetric: bool = False) -> Floats:
+        """With its transpose added if `symmetric`. The `values` may be overwritten."""
+        for nodes, factor in zip(self._groups, self._factors, strict=True):
+            part = values[:, nodes]
+            flat = part.reshape(-1, part.shape[3]) if self._sparse else part
+            product: Floats = (factor @ flat).reshape(part.shape)
+            if symmetric:
+                np.add(product, product.swapaxes(2, 3), out=part)
+            elif len(self._groups) > 1:
+                part[...] = product
+            else:
+                return product
+        return values

@@ -17,7 +17,7 @@ from functools import cache
 import numpy as np
 
 from kolmocli.arrays import Floats
-from kolmocli.collocation.linear.iteration import Measure, NotConverging, across
+from kolmocli.collocation.linear.iteration import Measure, NotConverging, across_in_place
 from kolmocli.collocation.linear.node_matrices import Matrices, ShiftedProduct, diagonals
 from kolmocli.collocation.linear.transition_products import identity
 from kolmocli.collocation.radau import scheme
@@ -48,12 +48,13 @@ def solve_by_shifts(
     measure: Measure,
     tolerance: float,
     symmetric: bool = False,
+    patient: bool = True,
 ) -> Floats:
     """Z for g = `residual` (segments, s, n, columns), in its precision. It may be overwritten.
 
     `rates` bound C's on each segment, and `weights` (segments, n, columns) even out the sizes of
     Z's entries. It ends when `measure(D, Z at the ends)` is within the tolerance. `symmetric`
-    chooses the L of a covariance.
+    chooses the L of a covariance. Unless `patient`, it takes no more steps than real rates need.
     """
     count, stages, size, columns = residual.shape
     product, sides = ShiftedProduct(jacobian, columns, residual.dtype), 1 + symmetric
@@ -64,6 +65,8 @@ def solve_by_shifts(
     fastest = float(rates.max())
     # A chain of states passes a change on one link at a time.
     most = 40 + min(size, round(2 * fastest)) + round(12 * math.sqrt(fastest))
+    if not patient:
+        most = 8 + round(1.2 * math.sqrt(fastest * math.log(1 / tolerance)))
     total, due, peak = residual, math.inf, np.zeros(count)
     limit = float(np.finfo(float).max)
     for done in range(most):
@@ -72,8 +75,8 @@ def solve_by_shifts(
             shifts, inverse = table[places], inverses[places]
             product.shift(shifts / sides)
             understated = max(1.0, float(shifts.max()) / _SHOWN)
-        step = across(inverse, residual)
-        total = np.add(total, step, out=total) if done else step
+        step = across_in_place(inverse, residual)
+        total = np.add(total, step, out=total) if done else step.copy()
         end = (step[:, -1] * weights).reshape(count, -1)
         squares = np.vecdot(end, end)
         length = math.sqrt(squares.max())
@@ -91,8 +94,7 @@ def solve_by_shifts(
                         break
                     return total
             due = 2 * length * understated * tolerance / (error + 1e-300)
-        change = product(step)
-        residual = np.add(change, change.swapaxes(2, 3), out=residual) if symmetric else change
+        residual = product(step, symmetric)
         if fastest > _MILD:
             following = (residual[:, -1] * weights).reshape(count, -1)
             wanted = shifts - np.vecdot(end, following) / (squares + 1e-300)

@@ -15,6 +15,7 @@ from kolmocli.collocation.linear import iteration
 from kolmocli.collocation.linear.node_matrices import (
     Batch,
     Matrices,
+    at_stages,
     dense,
     entrywise,
     over_nodes,
@@ -36,7 +37,7 @@ AnyMatrices = TypeVar("AnyMatrices", bound=Matrices)
 _ALWAYS_DIRECT = 60  # unknowns in a segment up to which factorising is the fastest way
 _DIRECT_IF_STIFF = 400  # unknowns up to which it still beats the implicit sweeps
 _REACH_PER_STAGE = 2.5  # rate × width up to which iterating is quicker than that
-ITERATING_FROM = 13  # states from which it is quicker far beyond that reach too
+ITERATING_FROM = 7  # states from which it is quicker far beyond that reach too
 _FEW_STAGES = 3  # with so few, a stiff segment is factorised whatever its size
 _POWERS_UP_TO = 40  # states; beyond, products of matrices cost more than many with a vector
 _BATCH_NUMBERS = 60_000  # in one array of a batch of segments, so that it stays in the cache
@@ -139,6 +140,12 @@ class StageEquations:
         """Whether state j acts on state i anywhere, directly or not."""
         return influence_matrix(strength(self.jacobian)[None])
 
+    def with_stages(self, stages: int) -> "StageEquations":
+        """The same problem on a scheme of another order."""
+        if stages == self.jacobian.shape[1]:
+            return self
+        return StageEquations(at_stages(self.jacobian, stages), self.scale, self.rates)
+
     def solve(self, forcing: Matrices, tolerance: float) -> Floats:
         """Z for g (K, s, n, columns), each column to `tolerance` of its largest scaled entry."""
         return self._solve(forcing, tolerance, single=False)
@@ -181,7 +188,7 @@ class StageEquations:
     def _iterate(self, k: Batch, forcing: Floats, tolerance: float, result: Floats) -> None:
         # What the forcing builds up by the middle may have decayed by the end.
         middle = forcing[:, forcing.shape[1] // 2] / (2 + self.rates[k])[:, None, None]
-        single = result.dtype != float and single_error(self.rates[k].max()) <= 2 * tolerance
+        single = result.dtype != float and single_error(self.rates[k].max()) <= 4 * tolerance
         forcing, unit = narrowed(forcing) if single else (forcing, 1.0)
         middle, weights = middle / unit, 1 / self.scale[k][:, :, None]
         evenly = weights / ((np.abs(middle) * weights).max(axis=1, keepdims=True) + 1e-100)
