@@ -38,7 +38,7 @@ class Stalled(Exception):
 def march(problem: Problem, y: Floats, stops: Floats, most: int, width: float = np.inf) -> Path:
     """Step from `stops[0]` towards `stops[-1]`, landing on every stop, for `most` steps at most."""
     field, origin = problem.field, y
-    alive = field.vanishing & ~field.logs & (y > 0)
+    alive = ~field.logs & (y > 0)
     jumps = [threshold.may_jump for threshold in field.thresholds]
     steps: list[Path] = []
     time, following, chatter = float(stops[0]), 1, 0.0
@@ -54,7 +54,8 @@ def march(problem: Problem, y: Floats, stops: Floats, most: int, width: float = 
             if not np.isfinite(y.sum() + step.jumps.noise.sum()):
                 raise Stalled(time, step.curve.values[0, -1], origin)
             alive &= y != 0
-        y[alive] = np.maximum(y[alive], SMALLEST_POPULATION)
+        if (low := alive & (y < SMALLEST_POPULATION)).any():
+            y[low & field.vanishing] = SMALLEST_POPULATION
         following += time == stop
         if any(jumps):
             guards = guard_curve(field, step.curve).values[0][:, jumps]

@@ -30,14 +30,17 @@ def across(matrix: Floats, values: Floats) -> Floats:
     return product.reshape(*product.shape[:2], *values.shape[2:])
 
 
-def across_in_place(matrices: Floats, values: Floats) -> Floats:
-    """The same for square matrices (segments, s, s). Large `values` are overwritten."""
+def add_across(matrices: Floats, values: Floats, total: Floats) -> Floats:
+    """`across` for square matrices, which is also added to `total`. It may overwrite `values`."""
     if values[0].size <= _CACHED_NUMBERS:
-        return across(matrices, values)
-    flat = values.reshape(*values.shape[:2], -1)
-    step = _CACHED_NUMBERS // (2 * values.shape[1])
+        total += (values := across(matrices, values))
+        return values
+    flat, sums = (each.reshape(*values.shape[:2], -1) for each in (values, total))
+    step = _CACHED_NUMBERS // (3 * values.shape[1])
     for first in range(0, flat.shape[2], step):
-        flat[..., first : first + step] = matrices @ flat[..., first : first + step]
+        columns = np.s_[..., first : first + step]
+        flat[columns] = product = matrices @ flat[columns]
+        sums[columns] += product
     return flat.reshape(values.shape)
 
 

@@ -336,7 +336,8 @@ class LyapunovSegments:
         def remaining(step: Floats, change: Floats) -> float:
             return size(step, change) / max(1.0, rounding and rounding * size(change, change))
 
-        weights = 1 / scale[:, :, None] / scale[:, None]
+        weights = (1.0 if residual.dtype == float else scale.min()) / scale
+        weights = weights[:, :, None] * weights[:, None]
         change = solve_by_shifts(
             stages.jacobian[k],
             stages.rates[k],

@@ -16,6 +16,7 @@ Batch = Ints | slice  # some of the segments
 # The share of entries that are not zero up to which a sparse product beats a dense one. A dense
 # product with many columns runs at the processor's peak; with few it waits for memory.
 _SPARSE_WITH_MATRICES, _SPARSE_WITH_VECTORS = 0.07, 0.5
+_SPLITTING_FROM = 90  # states from which a sparse and a narrow product beat one that is dense
 
 
 class Pattern:
@@ -144,21 +145,42 @@ def add_to(total: Floats, matrices: Matrices) -> None:
         total += matrices
 
 
+def _without_full_columns(matrices: Sparse, kind: np.dtype) -> tuple[Sparse, Ints, Floats]:
+    """The rest, the columns that are far from sparse, and their entries (K, s, n, columns).
+
+    Such are those of the infectious, where all ages meet. The diagonal stays with the rest.
+    """
+    pattern, size = matrices.pattern, matrices.pattern.size
+    full = np.bincount(pattern.columns) > 2 * _SPARSE_WITH_MATRICES * size
+    taken = full[pattern.columns] & (pattern.rows != pattern.columns)
+    block = np.zeros((*matrices.shape[:3], np.count_nonzero(full)), kind)
+    places = (full.cumsum() - 1)[pattern.columns[taken]]
+    block[:, :, pattern.rows[taken], places] = matrices.values[..., taken]
+    rest = Sparse(Pattern(pattern.places[~taken], size), matrices.values[..., ~taken])
+    return rest, np.flatnonzero(full), block
+
+
 class ShiftedProduct:
     """`(C + σ) X` in a given precision, for X with so many columns and a σ for each segment."""
 
     def __init__(self, matrices: Matrices, columns: int, kind: np.dtype) -> None:
-        self._own = diagonals(matrices)
+        self._own, size = diagonals(matrices), matrices.shape[2]
         self._diagonal: Any
         self._groups = node_groups((*matrices.shape[:3], columns))
-        self._sparse = isinstance(matrices, Sparse) and _pays(matrices.pattern, columns)
-        if isinstance(matrices, Sparse) and self._sparse:
+        self._full: tuple[Ints, Floats] | None = None
+        sparse = isinstance(matrices, Sparse) and _pays(matrices.pattern, columns)
+        if isinstance(matrices, Sparse) and not sparse and size >= _SPLITTING_FROM:
+            rest, full, block = _without_full_columns(matrices, kind)
+            if sparse := 2 * len(full) <= size and _pays(rest.pattern, columns):
+                matrices, self._full = rest, (full, block)
+        self._sparse = sparse
+        if isinstance(matrices, Sparse) and sparse:
             self._diagonal, blocks = matrices.pattern.diagonal, matrices.pattern.block_diagonal
             self._factors = [blocks(matrices.values[:, j].astype(kind, "C")) for j in self._groups]
             entries = len(matrices), -1, len(matrices.pattern.places)
             self._entries = [factor.data.reshape(entries) for factor in self._factors]
         else:
-            self._diagonal = slice(None, None, matrices.shape[2] + 1)
+            self._diagonal = slice(None, None, size + 1)
             whole = dense(entrywise(lambda values: values.astype(kind, "C"), matrices))
             self._factors = [whole[:, j] for j in self._groups]
             self._entries = [whole.reshape(*matrices.shape[:2], -1)[:, j] for j in self._groups]
@@ -174,6 +196,8 @@ class ShiftedProduct:
             part = values[:, nodes]
             flat = part.reshape(-1, part.shape[3]) if self._sparse else part
             product: Floats = (factor @ flat).reshape(part.shape)
+            if self._full is not None:
+                product += self._full[1][:, nodes] @ part.take(self._full[0], 2)
             if symmetric:
                 np.add(product, product.swapaxes(2, 3), out=part)
             elif len(self._groups) > 1:

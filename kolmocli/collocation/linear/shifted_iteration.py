@@ -17,7 +17,7 @@ from functools import cache
 import numpy as np
 
 from kolmocli.arrays import Floats
-from kolmocli.collocation.linear.iteration import Measure, NotConverging, across_in_place
+from kolmocli.collocation.linear.iteration import Measure, NotConverging, add_across
 from kolmocli.collocation.linear.node_matrices import Matrices, ShiftedProduct, diagonals
 from kolmocli.collocation.linear.transition_products import identity
 from kolmocli.collocation.radau import scheme
@@ -53,7 +53,7 @@ def solve_by_shifts(
     """Z for g = `residual` (segments, s, n, columns), in its precision. It may be overwritten.
 
     `rates` bound C's on each segment, and `weights` (segments, n, columns) even out the sizes of
-    Z's entries. It ends when `measure(D, Z at the ends)` is within the tolerance. `symmetric`
+    Z's entries, and must suit that precision too. It ends when `measure(D, Z at the ends)` is within the tolerance. `symmetric`
     chooses the L of a covariance. Unless `patient`, it takes no more steps than real rates need.
     """
     count, stages, size, columns = residual.shape
@@ -67,7 +67,8 @@ def solve_by_shifts(
     most = 40 + min(size, round(2 * fastest)) + round(12 * math.sqrt(fastest))
     if not patient:
         most = 8 + round(1.2 * math.sqrt(fastest * math.log(1 / tolerance)))
-    total, due, peak = residual, math.inf, np.zeros(count)
+    total, due, peak = np.zeros(residual.shape, residual.dtype), math.inf, np.zeros(count)
+    weights = weights.astype(residual.dtype, copy=False)
     limit = float(np.finfo(float).max)
     for done in range(most):
         if fastest > _MILD or not done:
@@ -75,10 +76,9 @@ def solve_by_shifts(
             shifts, inverse = table[places], inverses[places]
             product.shift(shifts / sides)
             understated = max(1.0, float(shifts.max()) / _SHOWN)
-        step = across_in_place(inverse, residual)
-        total = np.add(total, step, out=total) if done else step.copy()
+        step = add_across(inverse, residual, total)
         end = (step[:, -1] * weights).reshape(count, -1)
-        squares = np.vecdot(end, end)
+        squares = np.vecdot(end, end).astype(float)
         length = math.sqrt(squares.max())
         if not length <= limit:
             break

@@ -191,7 +191,8 @@ class StageEquations:
         single = result.dtype != float and single_error(self.rates[k].max()) <= 4 * tolerance
         forcing, unit = narrowed(forcing) if single else (forcing, 1.0)
         middle, weights = middle / unit, 1 / self.scale[k][:, :, None]
-        evenly = weights / ((np.abs(middle) * weights).max(axis=1, keepdims=True) + 1e-100)
+        least = 1e-100 if forcing.dtype == float else weights.max()
+        evenly = weights / ((np.abs(middle) * weights).max(axis=1, keepdims=True) + least)
         found = solve_by_shifts(
             self.jacobian[k], self.rates[k], forcing, evenly, self._measure(k, middle), tolerance
         )
