@@ -3,12 +3,14 @@
 This is natural-parameter continuation with a secant predictor (Allgower and Georg, Numerical
 Continuation Methods, 1990). Newton's method starts from the neighbour's orbit x₁, or from
 `x₁ + (x₁ − x₀)` where the last step was much like this one. A step that fails is halved. If the
-regime is still lost, the point is solved from the model's start values.
+regime is still lost, the point is solved from the model's start values. Where the points lie close,
+whole stretches of them are solved together.
 """
 
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ from kolmocli import analysis
 from kolmocli.arrays import Floats
 from kolmocli.batch.plan import OK, Neighbours, SweepPlan, SweepRow
 from kolmocli.errors import AccuracyError, KolmoError
-from kolmocli.moments import Solution, follow, solve
+from kolmocli.moments import Solution, follow, most_between, solve, solve_between
 from kolmocli.spec import configure
 
 Seed = tuple[float, ...]
@@ -28,6 +30,7 @@ _NUMERICAL_FAILURES = (ArithmeticError, np.linalg.LinAlgError)
 
 _SOLVER = "doubling"  # the cross-check by canonical forms would cost as much as the point
 _HALVINGS = 3  # of a step that is too long to follow, before the regime counts as lost
+_FEWEST_TOGETHER = 8  # points; fewer are solved as quickly one by one
 _SEED_BITS = 14  # four digits: enough to find the orbit again, and far coarser than its error
 
 
@@ -43,12 +46,11 @@ def solve_chain(plan: SweepPlan, chain: range, seed: Seed | None) -> Iterator[Sw
     neighbours: Neighbours[SolvedPoint] = Neighbours(plan.grid)
     neighbour = plan.grid.neighbour(chain.start)
     known = None if neighbour is None else solve_from_seed(plan, neighbour, seed)
+    ahead = _Ahead(plan, chain)
     for index in chain:
-        solved = None
+        solved, before = None, known if index == chain.start else neighbours.before(index)
         try:
-            solved = solve_point(
-                plan, index, known if index == chain.start else neighbours.before(index)
-            )
+            solved = ahead.point(index, before) or solve_point(plan, index, before)
             row = _checked(plan, row_of(index, solved), solved.solution)
         except KolmoError as error:
             row = SweepRow.failed(index, error.cause, str(error))
@@ -59,6 +61,45 @@ def solve_chain(plan: SweepPlan, chain: range, seed: Seed | None) -> Iterator[Sw
             row = SweepRow.failed(index, "internal_error", f"{type(error).__name__}: {error}")
         neighbours.note(index, solved if row.status == OK else None)
         yield row
+
+
+class _Ahead:
+    """Solves a stretch of a line together: its last point first, and then all that lie between.
+
+    The stretch is halved whenever that fails, and not tried again in this chain once it is short.
+    """
+
+    def __init__(self, plan: SweepPlan, chain: range) -> None:
+        self._plan, self._stop, self._longest = plan, chain.stop, len(chain)
+        self._solved: dict[int, SolvedPoint] = {}
+
+    def point(self, index: int, known: SolvedPoint | None) -> SolvedPoint | None:
+        while known is not None and not self._solved:
+            most = min(self._longest, self._stop - index, most_between(known.solution))
+            following = range(index, index + most)
+            stretch = list(takewhile(lambda k: self._plan.grid.neighbour(k) == k - 1, following))
+            if len(stretch) < _FEWEST_TOGETHER:
+                break
+            with suppress(*POINT_FAILURES):  # the point that fails will say so in its turn
+                self._solved = self._together(known, stretch)
+            if not self._solved:
+                self._longest = (len(stretch) + 1) // 2
+        return self._solved.pop(index, None)
+
+    def _together(self, known: SolvedPoint, stretch: list[int]) -> dict[int, SolvedPoint]:
+        plan, values = self._plan, list(map(self._plan.grid.point, stretch))
+        steps = np.subtract(values, known.values)
+        steps = steps[:, np.abs(steps[-1]).argmax()]
+        if not (np.diff(steps, prepend=0.0) * np.sign(steps[-1]) > 0).all():
+            return {}
+        if (last := _continue(plan, known, values[-1], 0)) is None:
+            return {}
+        places = steps[:-1] / steps[-1]
+        between = solve_between(
+            known.solution, last.solution, places, lambda k: plan.model_at(values[k])
+        )
+        pairs = zip(values, [*between, last.solution], strict=True) if between else ()
+        return {k: SolvedPoint(*pair, True) for k, pair in zip(stretch, pairs, strict=False)}
 
 
 def solve_point(

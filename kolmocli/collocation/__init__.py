@@ -13,11 +13,16 @@ if TYPE_CHECKING:
     )
     from kolmocli.collocation.curve import Curve, sample_times
     from kolmocli.collocation.linear.covariance import CovariancePath
-    from kolmocli.collocation.linear.floquet import floquet_exponents, leading_exponent
+    from kolmocli.collocation.linear.floquet import (
+        dominant_multipliers,
+        floquet_exponents,
+        leading_exponent,
+    )
     from kolmocli.collocation.linear.iteration import NotConverging
     from kolmocli.collocation.linear.lyapunov import TooLong, cheapest_parts
     from kolmocli.collocation.linear.node_matrices import dense, over_nodes
     from kolmocli.collocation.linear.propagator import (
+        FACTORISED_TOGETHER,
         ConstantPropagator,
         PathPropagator,
         Propagator,
@@ -44,6 +49,7 @@ if TYPE_CHECKING:
         evenly_refined,
         parts_for,
         refine,
+        unresolved_modes,
     )
     from kolmocli.collocation.scales import (
         TINY,

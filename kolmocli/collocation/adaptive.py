@@ -106,7 +106,7 @@ def _with_multipliers(orbit: Path) -> Path | None:
 def _finer(path: Path, rtol: float, corners: Floats, progress: RefinementProgress) -> Floats | None:
     errors = path.errors
     met = errors.max() <= 0.5 * rtol or progress.stalled(errors)
-    excess = unresolved_modes(path) if met else np.zeros(len(errors))
+    excess = unresolved_modes(path.stages) if met else np.zeros(len(errors))
     if rtol > 1e-7:
         excess = np.maximum(excess, 2.0 * lost_ends(path))
     if met and excess.max() <= 1:

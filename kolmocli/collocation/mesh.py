@@ -10,6 +10,7 @@ from kolmocli.collocation.jumps import NO_JUMPS, Jumps
 from kolmocli.collocation.linear.node_matrices import Matrices, Pattern, Sparse, diagonals
 from kolmocli.collocation.radau import RadauScheme
 from kolmocli.errors import AccuracyError
+from kolmocli.threads import cached_property
 
 MOST_SEGMENTS = 50_000  # beyond that a solve takes minutes, and the model is likely mistyped
 MOST_NUMBERS = 100_000_000  # in one array of matrices over all nodes, which is then 800 MB
@@ -66,13 +67,16 @@ class Mesh:
         left, width = edges[:-1, None], self.widths[:, None]
         self.times = left + width * rule.points[1:]
         self._sides = (left + 0.5 * width).repeat(self.times.shape[1])
-        self.clock = field.clock(self.times.ravel(), self._sides)
         self.instants, self.jumping = NO_JUMPS.after, NO_JUMPS.segments
         if field.impulses:
             self.instants = field.instants(edges[0], edges[-1])
             self.jumping = (edges[1:-1] + 0.5 * self.widths[1:]).searchsorted(self.instants)
             astray = np.abs(edges[1:][self.jumping] - self.instants)
             assert (astray < 0.5 * self.widths[self.jumping]).all(), "an impulse is off the edges"
+
+    @cached_property
+    def clock(self) -> Any:
+        return self.field.clock(self.times.ravel(), self._sides)
 
     def jumps(self, ends: Floats, noisy: bool = False) -> Jumps:
         """The impulses about a path whose segments have these `ends` (K, n)."""

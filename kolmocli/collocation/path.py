@@ -134,11 +134,15 @@ class Path:
         return self.mesh.field.logs | crossing
 
     @cached_property
-    def errors(self) -> Floats:
-        """Each segment's estimated error (K,), relative to each state's own size there."""
+    def error_scale(self) -> Floats:
+        """Each state's own size (K, n) on each segment."""
         least = np.maximum(np.abs(self.curve.values).min(axis=1), 1e-3 * self.sizes)
-        scale = np.where(self.signed, self.sizes, least) + self.floor
-        return np.asarray((self.curve.tails() / scale).max(axis=1))
+        return np.asarray(np.where(self.signed, self.sizes, least) + self.floor)
+
+    @cached_property
+    def errors(self) -> Floats:
+        """Each segment's estimated error (K,), relative to that."""
+        return np.asarray((self.curve.tails() / self.error_scale).max(axis=1))
 
     def distance(self, offset: Floats) -> float:
         """The relative size of an offset from the start."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from kolmocli.arrays import EPS, Bools, Floats
 from kolmocli.collocation.linear.node_matrices import Matrices, ShiftedProduct, dense, entrywise
+from kolmocli.collocation.linear.stage_equations import StageEquations
 from kolmocli.collocation.mesh import PURE_NOISE, subdivide
 from kolmocli.collocation.path import Path
 
@@ -46,19 +47,20 @@ def lost_ends(path: Path) -> Bools:
     return np.asarray(((path.curve.tails() > 3e-3 * ends) & ~path.mesh.field.logs).any(axis=1))
 
 
-def unresolved_modes(path: Path) -> Floats:
+def unresolved_modes(stages: StageEquations) -> Floats:
     """For each segment, how many times too long it is for a mode that does not die out in it.
 
     Radau steps damp every mode that is too fast for them, even one that grows or oscillates, and
     such a mode need not show in the solution. Unchecked, an unstable orbit would pass as stable.
     """
-    excess = np.zeros(len(path.rates))
-    stiff = np.flatnonzero(~(path.rates <= _SAFE_REACH))
+    excess = np.zeros(len(stages.rates))
+    stiff = np.flatnonzero(~(stages.rates <= _SAFE_REACH))
     if len(stiff):
-        nodes = [path.nodes.shape[1] // 2] if len(stiff) > 12 else [path.nodes.shape[1] // 3, -2]
-        samples = entrywise(lambda c: c[stiff[:, None], nodes], path.stages.jacobian)
+        count = stages.jacobian.shape[1]
+        nodes = [count // 2] if len(stiff) > 12 else [count // 3, -2]
+        samples = entrywise(lambda c: c[stiff[:, None], nodes], stages.jacobian)
         if samples.shape[2] >= _FILTER_FROM:
-            doubtful = ~_are_resolved(samples, path.scale[stiff], path.rates[stiff])
+            doubtful = ~_are_resolved(samples, stages.scale[stiff], stages.rates[stiff])
             stiff, samples = stiff[doubtful], samples[doubtful]
         modes = np.linalg.eigvals(dense(samples))
         rate_times_width = np.where(modes.real > _DAMPED, np.abs(modes), 0.0).max(axis=(1, 2))

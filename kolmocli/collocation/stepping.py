@@ -109,7 +109,7 @@ def _step_factor(problem: Problem, step: Path) -> float:
     if (domain := problem.domain) and (not domain.admits(step) or domain.unresolved(step.curve)[0]):
         return 0.4
     error = float((step.curve.tails() / (step.sizes + step.floor)).max())
-    excess = max(float(unresolved_modes(step)[0]), 2.0 * bool(lost_ends(step)[0]))
+    excess = max(float(unresolved_modes(step.stages)[0]), 2.0 * bool(lost_ends(step)[0]))
     return 0.85 * min(float((FLOW_RTOL / (error + TINY)) ** 0.1), 1 / (excess + TINY))
 
 

@@ -6,6 +6,7 @@ from kolmocli.lazy import offer_lazily
 
 if TYPE_CHECKING:
     from kolmocli.moments.accumulators import without_accumulators
+    from kolmocli.moments.between import most_between, solve_between
     from kolmocli.moments.conversion import Moments, lift, to_moments
     from kolmocli.moments.estimate import LOOSEST, TIGHTEST, check_rtol
     from kolmocli.moments.expansion.along_path import (

@@ -9,6 +9,7 @@ from kolmocli.collocation import (
     ROUGH_TRANSITIONS,
     TINY,
     CovariancePath,
+    Curve,
     NotConverging,
     Path,
     PathPropagator,
@@ -145,11 +146,11 @@ def _on(problem: Problem, path: Path, edges: Floats, accuracy: float) -> Path:
 
 def _judge(spread: CovariancePath, path: Path, problem: Problem) -> tuple[Floats, Floats]:
     """Each segment's error relative to `√(Σ_ii Σ_jj)`, and into how many parts to divide it."""
-    least, most = spread.deviations.min(axis=1), spread.deviations.max(axis=1)
-    scale = np.maximum(least, most / _WIDEST_RANGE)
+    least, scale = spread.deviations.min(axis=1), covariance_scale(spread.deviations)
     errors = (spread.curve.tails() / (scale[:, :, None] * scale[:, None])).max(axis=(1, 2))
     if isinstance(problem.field, System) and problem.field.conservation_laws:
-        errors = np.maximum(errors, _eliminated_errors(problem.field, path, spread, problem.rtol))
+        law = path.curve, spread.curve, spread.deviations
+        errors = np.maximum(errors, eliminated_errors(problem.field, *law, problem.rtol))
     parts = parts_for(errors, 0.5 * problem.rtol, path.nodes.shape[1])
     dips = (scale > least).any(axis=1)
     if np.count_nonzero(dips):
@@ -161,19 +162,26 @@ def _judge(spread: CovariancePath, path: Path, problem: Problem) -> tuple[Floats
     return errors, parts
 
 
-def _eliminated_errors(system: System, path: Path, spread: CovariancePath, rtol: float) -> Floats:
+def covariance_scale(deviations: Floats) -> Floats:
+    """The standard deviations (K, n) that each segment's error is measured against."""
+    return np.asarray(np.maximum(deviations.min(axis=1), deviations.max(axis=1) / _WIDEST_RANGE))
+
+
+def eliminated_errors(
+    system: System, orbit: Curve, covariance: Curve, deviations: Floats, rtol: float
+) -> Floats:
     """Each segment's error (K,) in the states that conservation laws determine.
 
     Such a state is a total less the others. Where it is small, they must be the more accurate.
     """
     rows = [law.eliminated for law in system.conservation_laws]
     offset, matrix = (part[rows] for part in system.embedding)
-    kept = np.where(system.logs, np.exp(path.curve.values), path.curve.values)
+    kept = np.where(system.logs, np.exp(orbit.values), orbit.values)
     weights = matrix * np.where(system.logs, kept, 1.0)[:, :, None]
     mean = offset + kept @ matrix.T
-    variance = (weights @ spread.curve.values * weights).sum(axis=3)
+    variance = (weights @ covariance.values * weights).sum(axis=3)
     gross_mean = np.abs(offset) + np.abs(kept) @ np.abs(matrix.T)
-    gross_variance = (np.abs(weights) @ spread.deviations[..., None])[..., 0] ** 2
+    gross_variance = (np.abs(weights) @ deviations[..., None])[..., 0] ** 2
     values, gross = (
         np.concatenate((mean, variance), 2),
         np.concatenate((gross_mean, gross_variance), 2),
@@ -181,7 +189,7 @@ def _eliminated_errors(system: System, path: Path, spread: CovariancePath, rtol:
     sizes = np.abs(values)
     scale = np.maximum(sizes.min(axis=1), 0.02 * sizes.max(axis=1))
     scale += rounding_share(rtol) * gross.max(axis=1) + TINY**2
-    return np.asarray((path.curve.with_values(values).tails() / scale).max(axis=1))
+    return np.asarray((orbit.with_values(values).tails() / scale).max(axis=1))
 
 
 def accuracy_not_reached(rtol: float, why: str) -> AccuracyError:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from kolmocli.system.impulses import ImpulseMap, Jump
     from kolmocli.system.structure.reduction import ConservationLaw
     from kolmocli.system.structure.thresholds import Threshold
-    from kolmocli.system.system import Clock, StateFunction, System, build
+    from kolmocli.system.system import Clock, StateFunction, System, are_alike, build, side_by_side
     from kolmocli.system.timeline.edges import Timeline
 
 offer_lazily(__name__)

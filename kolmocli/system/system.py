@@ -19,7 +19,7 @@ from kolmocli.arrays import Bools, Floats, Ints
 from kolmocli.errors import InputError
 from kolmocli.spec import Equations, Expr, Model, harmless, quoted
 from kolmocli.system.algebra import is_zero
-from kolmocli.system.compile.function import Evaluator, Function
+from kolmocli.system.compile.function import Evaluator, Function, SideBySide
 from kolmocli.system.compile.lowering import StateFloorError
 from kolmocli.system.compile.tables import Interpolant
 from kolmocli.system.domain_errors import PointValues, formula_with, placed
@@ -330,6 +330,27 @@ class System:
             blocks.append(branches.T[self._compiled.test_guards])
         function = self._compiled.function(name, branches is not None and bool(self.thresholds))
         return self._evaluator(function, clock.t, clock.side, *blocks)
+
+
+def are_alike(first: System, second: System) -> bool:
+    """Whether they differ only in constants, none of which moves a switch or a table."""
+    one, other = first.timeline, second.timeline
+    tables = zip(first._evaluator.tables.values(), second._evaluator.tables.values(), strict=False)
+    return (
+        first._compiled is second._compiled
+        and (first.span, first.repeats_from, first.leaks)
+        == (second.span, second.repeats_from, second.leaks)
+        and all(a is b for a, b in tables)
+        and (
+            one is other
+            or all(map(np.array_equal, (one.bounds, one.edges), (other.bounds, other.edges)))
+        )
+    )
+
+
+def side_by_side(systems: Sequence[System], points: int) -> System:
+    """Alike systems as one, whose clock, drift and noise take so many points for each in turn."""
+    return replace(systems[0], _evaluator=SideBySide([each._evaluator for each in systems], points))
 
 
 def _raised(y: Floats, logs: Bools, top: float) -> Floats:

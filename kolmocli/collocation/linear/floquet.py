@@ -10,12 +10,13 @@ from itertools import pairwise
 
 import numpy as np
 
-from kolmocli.arrays import Complexes, Floats, Ints
+from kolmocli.arrays import Bools, Complexes, Floats, Ints
 from kolmocli.collocation.linear.propagator import in_windows
 from kolmocli.collocation.linear.stage_equations import StageEquations, rates
 from kolmocli.collocation.linear.transition_products import accumulate
 from kolmocli.collocation.mesh import Mesh, subdivide
 from kolmocli.collocation.path import Path
+from kolmocli.collocation.radau import scheme
 from kolmocli.collocation.scales import balance
 
 _REACH = 5.0  # rate × width at which a step's error in a mode is about 1e-13
@@ -37,15 +38,29 @@ def leading_exponent(orbit: Path) -> complex:
     even = orbit.stages.exact or orbit.scale.max() < 1e4 * orbit.scale.min()
     if even and 1e-100 < orbit.radius < 1e100:
         orbit = orbit.with_accurate_transitions()
-        multipliers, vectors = np.linalg.eig(orbit.cumulative[-1])
-        top = int(np.abs(multipliers).argmax())
-        starts = orbit.cumulative[:-1] @ vectors[:, top]
-        nodes = (orbit.sensitivity @ starts[:, None, :, None])[..., 0]
-        mode = np.concatenate((starts[:, None], nodes), axis=1) / orbit.scale[:, None]
-        tails = np.abs(orbit.mesh.rule.tail @ mode).max(axis=(1, 2))
-        if (tails < 1e-6 * np.abs(mode).max(axis=2).min(axis=1)).all():
-            return complex(np.log(complex(multipliers[top])) / orbit.mesh.edges[-1])
+        (multiplier,), (resolved,) = dominant_multipliers(
+            orbit.sensitivity[None], orbit.cumulative[None], orbit.scale
+        )
+        if resolved:
+            return complex(np.log(complex(multiplier)) / orbit.mesh.edges[-1])
     return complex(floquet_exponents(orbit).values[0])
+
+
+def dominant_multipliers(
+    sensitivity: Floats, cumulative: Floats, scale: Floats
+) -> tuple[Complexes, Bools]:
+    """For each of several orbits its largest multiplier, and whether the mesh resolves that mode.
+
+    The arguments are those of a `Path`, the first two with one more axis in front.
+    """
+    multipliers, vectors = np.linalg.eig(cumulative[:, -1])
+    each, top = np.arange(len(multipliers)), np.abs(multipliers).argmax(axis=1)
+    starts = cumulative[:, :-1] @ vectors[each, :, top][:, None, :, None]
+    nodes = sensitivity.reshape(*starts.shape[:2], -1, len(scale[0])) @ starts
+    mode = np.concatenate((starts, nodes), axis=2).reshape(*nodes.shape[:2], -1, len(scale[0]))
+    mode = mode / scale[:, None]
+    tails = np.abs(scheme(sensitivity.shape[2]).tail @ mode).max(axis=(2, 3))
+    return multipliers[each, top], (tails < 1e-6 * np.abs(mode).max(axis=3).min(axis=2)).all(axis=1)
 
 
 def floquet_exponents(orbit: Path) -> Exponents:

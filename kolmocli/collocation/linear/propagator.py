@@ -37,7 +37,7 @@ from kolmocli.collocation.path import Path
 from kolmocli.collocation.radau import scheme
 from kolmocli.threads import cached_property
 
-_FACTORISED_TOGETHER = 7  # states up to which one factorisation beats iterating for each source
+FACTORISED_TOGETHER = 7  # states up to which one factorisation beats iterating for each source
 _NEARBY = 1e-9  # of a state's size: a path this close to the edge of a domain counts as on it
 _MOST_REFINEMENTS = 8  # each gains about as many digits as the first solve had
 _WINDOW_NUMBERS = 200_000  # in the transitions of the segments that are worked on at once
@@ -242,7 +242,7 @@ class PathPropagator(Propagator):
     def covariance_responses(
         self, sources: Floats, deviations: Floats, tolerances: Sequence[float]
     ) -> Floats:
-        if self.nodes.shape[2] <= _FACTORISED_TOGETHER:
+        if self.nodes.shape[2] <= FACTORISED_TOGETHER:
             return periodic_by_factorising(self.jacobian, sources, deviations.max(axis=1))
         scale, pairs = deviations.min(axis=1), zip(sources, tolerances, strict=True)
         return np.array([periodic_response(self.path, q, scale, each) for q, each in pairs])

@@ -53,8 +53,9 @@ def solve_by_shifts(
     """Z for g = `residual` (segments, s, n, columns), in its precision. It may be overwritten.
 
     `rates` bound C's on each segment, and `weights` (segments, n, columns) even out the sizes of
-    Z's entries, and must suit that precision too. It ends when `measure(D, Z at the ends)` is within the tolerance. `symmetric`
-    chooses the L of a covariance. Unless `patient`, it takes no more steps than real rates need.
+    Z's entries, and must suit that precision too. It ends when `measure(D, Z at the ends)` is
+    within the tolerance. `symmetric` chooses the L of a covariance. Unless `patient`, it takes no
+    more steps than real rates need.
     """
     count, stages, size, columns = residual.shape
     product, sides = ShiftedProduct(jacobian, columns, residual.dtype), 1 + symmetric

@@ -22,10 +22,10 @@ def _by_scan(transitions: Floats) -> bool:
 
 
 def accumulate(transitions: Floats) -> Floats:
-    """From each segment's transition (K, n, n) to `Φ(t_k, 0)` for k = 0…K."""
-    count, size, _ = transitions.shape
-    products = np.empty((count + 1, size, size))
-    products[0] = identity(size)
+    """From each segment's transition (K, …, n, n) to `Φ(t_k, 0)` for k = 0…K."""
+    count = len(transitions)
+    products = np.empty((count + 1, *transitions.shape[1:]))
+    products[0] = identity(transitions.shape[-1])
     products[1:] = transitions
     if _by_scan(transitions):
         reach = 1
@@ -34,7 +34,7 @@ def accumulate(transitions: Floats) -> Floats:
             reach *= 2
     else:
         for k in range(1, count):
-            products[k + 1] = transitions[k].dot(products[k])
+            products[k + 1] = transitions[k] @ products[k]
     return products
 
 

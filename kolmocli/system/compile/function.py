@@ -25,7 +25,7 @@ from kolmocli.system.compile.graph import (
     Graph,
 )
 from kolmocli.system.compile.lowering import Lowering
-from kolmocli.system.compile.program import BoundProgram, Program
+from kolmocli.system.compile.program import BoundProgram, Program, Values
 from kolmocli.system.compile.rounding import Constants, Ties
 from kolmocli.system.compile.tables import Interpolant
 from kolmocli.threads import LOCK, cached_property
@@ -137,6 +137,7 @@ class Evaluator:
     def __init__(self, values: Constants, tables: Mapping[int, Interpolant]) -> None:
         self.values, self.tables = values, tables
         self._ties = Ties(values, tables)
+        self._numbers: Values = values
         self._bound: dict[Function, BoundProgram] = {}
 
     def __call__(self, function: Function, t: Floats, side: Floats, *variables: Floats) -> Floats:
@@ -148,7 +149,7 @@ class Evaluator:
         bound = self._bound.get(function)
         if bound is None:
             with LOCK:
-                bound = self._bound[function] = BoundProgram(function.plan.program, self.values)
+                bound = self._bound[function] = BoundProgram(function.plan.program, self._numbers)
         program, leaves, ties, needs = function.plan
         work = np.empty((program.height, variables[0].shape[1] if variables else len(t)))
         for row, (table, kind) in enumerate(leaves):
@@ -163,6 +164,31 @@ class Evaluator:
                 work[row : row + len(block)] = block
                 row += len(block)
         return bound.run(work).take(program.rows, 0)
+
+
+class SideBySide(Evaluator):
+    """Under several sets of parameters with the same tables, each for the next so many points."""
+
+    def __init__(self, parts: Sequence[Evaluator], points: int) -> None:
+        super().__init__(parts[0].values, parts[0].tables)
+        self._parts, self._numbers = parts, _Rows(parts, points)
+
+    def __call__(self, function: Function, t: Floats, side: Floats, *variables: Floats) -> Floats:
+        if not (function.plan.ties or function.plan.program.has_matrices):
+            return super().__call__(function, t, side, *variables)
+        blocks = [np.split(each, len(self._parts), -1) for each in (t, side, *variables)]
+        return np.hstack(
+            [part(function, *own) for part, *own in zip(self._parts, *blocks, strict=True)]
+        )
+
+
+class _Rows(dict[int, Floats]):
+    def __init__(self, parts: Sequence[Evaluator], points: int) -> None:
+        self._parts, self._points = parts, points
+
+    def __missing__(self, node: int) -> Floats:
+        self[node] = np.repeat([part.values[node] for part in self._parts], self._points)
+        return self[node]
 
 
 class Kernels:

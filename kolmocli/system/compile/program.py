@@ -6,7 +6,7 @@ call. Functions and single operations go to NumPy, which is faster at them.
 """
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from itertools import zip_longest
 from operator import itemgetter
@@ -17,7 +17,7 @@ import numpy as np
 
 from kolmocli.arrays import Floats, Ints
 from kolmocli.system.compile.graph import CONSTANT, ONE, Graph
-from kolmocli.system.compile.rounding import UFUNCS, Constants
+from kolmocli.system.compile.rounding import UFUNCS
 from kolmocli.threads import LOCK
 
 # A longer sum is one reduction over rows, and needs no kernel of its own length.
@@ -39,6 +39,7 @@ Task = tuple[str, Sequence[int]]
 _SMALLEST_GROUP = 4
 _CONSTANT, _POWER, _OTHER, _DIVISOR = range(4)  # the order of the operands in a formula
 _OPERATORS = {"+": np.add, "*": np.multiply, "/": np.divide}
+Values = Mapping[int, Any]  # of the constant nodes
 Kernel = Callable[..., Any]  # (*operands, out)
 
 
@@ -160,7 +161,7 @@ class _Matrix(NamedTuple):
     columns: Ints
     nodes: list[int]
 
-    def filled(self, values: Constants) -> Floats:
+    def filled(self, values: Values) -> Floats:
         matrix = np.zeros(self.shape)
         matrix[self.rows, self.columns] = [values[node] for node in self.nodes]
         return matrix
@@ -199,6 +200,10 @@ class Program:
                 for node in members:
                     self._add_single(shape, node, tasks[node][1])
         self.rows = np.array([self._row[node] for node in outputs], dtype=np.intp)
+
+    @property
+    def has_matrices(self) -> bool:
+        return any(isinstance(nodes, _Matrix) for nodes in self.constants)
 
     def _allot(self, nodes: Sequence[int]) -> slice:
         first = self.height
@@ -263,11 +268,11 @@ class Program:
 
 
 class BoundProgram:
-    """A program with the values of its constants."""
+    """A program with the values of its constants: numbers, or rows with one for each point."""
 
     __slots__ = ("_constants", "_filled", "_program")
 
-    def __init__(self, program: Program, values: Constants) -> None:
+    def __init__(self, program: Program, values: Values) -> None:
         self._program = program
         self._filled = _column(program.filled, values) if program.filled else None
         self._constants = [
@@ -292,5 +297,5 @@ class BoundProgram:
         return work
 
 
-def _column(nodes: list[int], values: Constants) -> Floats:
-    return np.array([values[node] for node in nodes])[:, None]
+def _column(nodes: list[int], values: Values) -> Floats:
+    return np.array([values[node] for node in nodes]).reshape(len(nodes), -1)

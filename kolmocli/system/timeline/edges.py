@@ -168,13 +168,20 @@ class TimeDependence:
         return [graph.select(mask(node), shape, ZERO) for node, shape in pairs]
 
     def _shape(self, node: int) -> int:
-        """The node with 1 for a constant factor that is not 0. It needs the same edges."""
+        """The node without constant terms, and with 1 for constant factors that are not 0.
+
+        It needs the same edges, whatever the level and the amplitude of a season.
+        """
         graph = self.graph
         operation, factors, exponents = graph.nodes[node]
+        timed = [each for each in factors if graph.stages[each] != CONSTANT]
+        if operation == "sum" and len(timed) == 1:
+            return self._shape(timed[0])
         if operation != "product" or graph.stages[factors[0]] != CONSTANT:
             return node
         signs = [graph.call("above", *pair) for pair in ((factors[0], ZERO), (ZERO, factors[0]))]
-        return graph.product(zip((graph.sum(signs), *factors[1:]), exponents, strict=True))
+        rest = [self._shape(factors[1])] if tuple(exponents[1:]) == (1,) else factors[1:]
+        return graph.product(zip((graph.sum(signs), *rest), exponents, strict=True))
 
     def _layers(self) -> list[Layer]:
         depths: dict[int, int] = {}
