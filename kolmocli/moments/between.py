@@ -34,6 +34,7 @@ from kolmocli.system import System, are_alike, build, side_by_side
 _NEAR = 0.5  # the most by which a mean or a covariance may differ from the last law's, in its scale
 _SHARE = 0.05  # of the tolerance, for the last correction
 _SLOWEST, _MOST_CORRECTIONS = 0.5, 16  # a slower convergence costs more than a shorter stretch
+_SAME_BRANCH = 1e-3  # a step this small counts as smooth: a rounded conserved total makes one
 _LINEAR_TOLERANCE = 1e-3  # for each correction
 _BATCH_NUMBERS = 2_000_000  # in the covariances of all laws, which are 16 MB
 
@@ -206,7 +207,7 @@ class _Family:
         slopes = (np.diff(means.values, axis=0) / means.sizes).reshape(len(gaps), -1) / gaps[
             :, None
         ]
-        noise = 10 * self._last.rtol / gaps.min()
+        noise = _SAME_BRANCH / gaps.min()
         _require(np.abs(np.diff(slopes, axis=0)).max() <= 0.5 * np.abs(slopes).max() + noise)
 
     def _solutions(

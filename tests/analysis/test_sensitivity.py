@@ -266,6 +266,79 @@ def test_the_linearised_equations_agree_with_differences_of_solves(
         assert not ours[..., -1].any()
 
 
+@pytest.fixture
+def linearised_only(monkeypatch):
+    monkeypatch.delattr(sys.modules[Derivatives.__module__], "_by_differences")
+
+
+DOSED = """
+period: L
+epsilon: 0.01
+parameters: {k: 0.7, dose: 2, cv: 0.3, when: 0.35, L: 1.7}
+state: {x: 1}
+f: {x: -k*x}
+impulses: {tablet: {at: when, change: {x: dose}, diffusion: {x: cv*dose}}}
+outputs: {square: x^2}
+"""
+
+
+def dosed(t, k, dose, cv, when, L):
+    left = mpmath.exp(-k * ((t - when) % L))
+    mean = dose * left / (1 - mpmath.exp(-k * L))
+    return mean, (cv * dose * left) ** 2 / 100 / (1 - mpmath.exp(-2 * k * L))
+
+
+def test_an_impulse_and_an_output_need_no_further_solves(linearised_only):
+    model = kolmocli.loads(DOSED)
+    result = kolmocli.sensitivity(model, times=TIMES)
+    assert_derivatives(result, dosed, model.parameters)
+
+    def squared(t, **values):
+        mean, variance = dosed(t, **values)
+        return mean**2, 4 * mean**2 * variance
+
+    assert_derivatives(result, squared, model.parameters, state=1)
+
+
+def test_at_an_impulse_that_moves_there_is_no_derivative(linearised_only):
+    result = kolmocli.sensitivity(kolmocli.loads(DOSED), ["when", "dose"], times=[0.2, 0.35])
+    assert np.isnan(result.dmean[:, 0]).tolist() == [[False, False], [True, False]]
+
+
+@pytest.mark.parametrize("size", [2, 9])
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"outputs": {"caught": {"total": "k*x0*x1", "over": "s/3"}}},
+        {"impulses": {"cull": {"at": "s/1.3", "set": {"x1": "x1/(1 + c*x0)"}}}},
+        {"f0": "c*(1 + 0.5*sin(2*pi*t)) - d*x0 - k*max(x0 - s, 0)"},
+        {"f0": "c*where(mod(t, 1) < s/1.3, 2, 1) - d*x0"},
+    ],
+    ids=["total", "impulse", "kink", "switch"],
+)
+def test_moving_corners_agree_with_differences_of_solves(size, parts, monkeypatch):
+    f = {f"x{i}": f"k*x{i - 1} - d*x{i}^2" for i in range(1, size)}
+    document = {
+        "period": 1,
+        "epsilon": 0.01,
+        "parameters": {"c": 2, "k": 3, "d": "2*c", "s": 0.5},
+        "state": {f"x{i}": 1 for i in range(size)},
+        "f": {"x0": parts.get("f0", "c*(1 + 0.5*sin(2*pi*t)) - d*x0")} | f,
+        "g": {"x0": "s", "x1": 1},
+    } | {key: part for key, part in parts.items() if key != "f0"}
+    model, module = kolmocli.loads(json.dumps(document)), sys.modules[Derivatives.__module__]
+    with monkeypatch.context() as patch:
+        patch.delattr(module, "_by_differences")
+        found = kolmocli.sensitivity(model, ["c", "s"], points=7)
+    monkeypatch.setattr(module, "linearised_slopes", lambda _, t, wrt, tolerance: [None] * len(wrt))
+    wanted = kolmocli.sensitivity(model, ["c", "s"], points=7)
+    for name in ("mean_elasticity", "variance_elasticity"):
+        np.testing.assert_allclose(getattr(found, name), getattr(wanted, name), atol=1e-6)
+    for name in ("dmean", "dvariance"):
+        ours, theirs = getattr(found, name), getattr(wanted, name)
+        assert (np.abs(ours - theirs) <= 1e-6 * np.abs(theirs).max(axis=(0, 2))[:, None]).all()
+
+
 @pytest.mark.parametrize(
     ("value", "term", "slope"),
     [(1, "tanh(1e5*(p - 1))", 1e5), (1e-14, "p", 1), (1e-5, "exp(p)", 1.00001000005)],

@@ -4,6 +4,7 @@ Every entry is held to a tolerance relative to its two standard deviations, so t
 guessed first. Then the segments are solved, and their starts moved until they join.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -246,12 +247,20 @@ class _GivenScales(DeviationScales):
         assert self.least is not None
         return self.least[:, None].repeat(values.shape[1], axis=1)
 
+    def after_jumps(self, ends: Floats, deviations: Floats) -> Floats:
+        return np.roll(deviations, -1, axis=0)
 
-def periodic_response(path: Path, source: Floats, scale: Floats, tolerance: float) -> Floats:
-    """The periodic S (K, s+1, n, n) for any symmetric source, along a path without impulses.
+
+def periodic_response(
+    path: Path, scale: Floats, source: Floats, added: Floats, tolerance: float
+) -> Floats:
+    """The periodic S (K, s+1, n, n) for any symmetric source, and what is `added` at each jump.
 
     It is accurate to the tolerance, relative to the standard deviations `scale` (K, n).
     """
+    if path.jumps:
+        path = copy(path)
+        vars(path)["jumps"] = replace(path.jumps, noise=added)
     # A segment's iteration would otherwise hold S to its own diagonal, which may pass through zero.
     stages = StageEquations(path.sparse_linearisation[1], _ABOVE_DIAGONAL * scale, path.rates)
     given = _GivenScales(path, np.empty(0), np.empty(0), None, np.inf, tolerance, scale)

@@ -9,6 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 from kolmocli.arrays import Bools, Floats, Ints
+from kolmocli.collocation.jumps import Jumps
 from kolmocli.collocation.linear import iteration
 from kolmocli.collocation.linear.node_matrices import (
     Batch,
@@ -89,8 +90,11 @@ def _packing(size: int) -> tuple[Ints, Ints, Floats]:
     return rows * size + columns, unpack, operator.reshape(size * size, -1)
 
 
-def periodic_by_factorising(jacobian: Floats, sources: Floats, scale: Floats) -> Floats:
-    """The periodic S (P, K, s+1, n, n) for several sources (P, K, s, n, n), with no impulses."""
+def periodic_by_factorising(
+    jacobian: Floats, sources: Floats, scale: Floats, jumps: Jumps, added: Floats
+) -> Floats:
+    """The periodic S (P, K, s+1, n, n) for several sources (P, K, s, n, n), and for what is `added`
+    (P, jumps, n, n) at each jump."""
     count, stages, size, _ = jacobian.shape
     pack, unpack, _ = _packing(size)
     drift, units = _packed(jacobian, scale)
@@ -100,10 +104,26 @@ def periodic_by_factorising(jacobian: Floats, sources: Floats, scale: Floats) ->
     both = solve_directly(drift, np.concatenate((drift, columns), axis=3))
     free, forced = both[..., : len(pack)] + identity(len(pack)), both[..., len(pack) :]
     rows = units.swapaxes(1, 2)
-    starts = join_segments(free[:, -1] * (rows / units), forced[:, -1] * rows, units[0, 0], True)
+    maps, ends = (
+        _after_jumps(jumps, x) for x in (free[:, -1] * (rows / units), forced[:, -1] * rows)
+    )
+    ends[jumps.segments] += np.moveaxis(
+        added.reshape(len(added), -1, size * size).take(pack, 2), 0, 2
+    )
+    starts = join_segments(maps, ends, units[0, 0], True)
     starts = (starts[:-1] / rows)[:, None]
     values = np.concatenate((starts, forced + free @ starts), axis=1)
     return np.asarray(np.moveaxis(values, 3, 0) * units).take(unpack, 3)
+
+
+def _after_jumps(jumps: Jumps, columns: Floats) -> Floats:
+    """`J S Jᵀ` in place, where each column of (K, m, columns) is a packed S at a segment's end."""
+    if jumps:
+        pack, unpack, _ = _packing(jumps.jacobian.shape[1])
+        before = columns[jumps.segments].swapaxes(1, 2).take(unpack, 2)
+        after = transform_covariance(jumps.jacobian[:, None], before)
+        columns[jumps.segments] = after.reshape(*after.shape[:2], -1).take(pack, 2).swapaxes(1, 2)
+    return columns
 
 
 def _packed(jacobian: Floats, scale: Floats) -> tuple[Floats, Floats]:
@@ -267,11 +287,7 @@ class LyapunovSegments:
         pack, unpack, _ = _packing(self._size)
         count, units = len(gaps), self._units
         maps = self._free[:, -len(pack) :] * (units.swapaxes(1, 2) / units) + identity(len(pack))
-        if path.jumps:
-            # Each column of a map is a covariance, which the impulse transforms.
-            ends, jacobian = path.jumps.segments, path.jumps.jacobian[:, None]
-            moved = transform_covariance(jacobian, maps[ends].swapaxes(1, 2).take(unpack, 2))
-            maps[ends] = moved.reshape(len(ends), len(pack), -1).take(pack, 2).swapaxes(1, 2)
+        maps = _after_jumps(path.jumps, maps)
         onward, totals = carry_vectors(maps, gaps.reshape(count, -1).take(pack, 1)[..., None])
         return totals[..., 0].take(unpack, 1), lambda s: (onward[:-1] @ s.take(pack)).take(
             unpack, 1

@@ -109,17 +109,22 @@ class Propagator(ABC):
         """`Φ(end, begin)` (n, n), for `begin ≤ end`."""
 
     @abstractmethod
-    def response(self, forcing: Floats, tolerance: float) -> Floats:
+    def response(self, forcing: Floats, tolerance: float, impulses: Floats | float = 0.0) -> Floats:
         """The periodic x (K, s+1, n, columns), at each segment's start and nodes, for the forcing
-        g (K, s, n, columns)."""
+        g (K, s, n, columns). `impulses` (K, n, columns) are added to x after any jump."""
 
     @abstractmethod
     def covariance_responses(
-        self, sources: Floats, deviations: Floats, tolerances: Sequence[float]
+        self,
+        sources: Floats,
+        deviations: Floats,
+        tolerances: Sequence[float],
+        impulses: Floats | None = None,
     ) -> Floats:
-        """The periodic S (P, K, s+1, n, n) for symmetric sources (P, K, s, n, n), without impulses.
+        """The periodic S (P, K, s+1, n, n) for symmetric sources (P, K, s, n, n).
 
         Each is accurate to its tolerance, relative to the standard `deviations` (K, s+1, n).
+        `impulses` (P, K, n, n) are added to S after each jump, and ignored where there is none.
         """
 
     @abstractmethod
@@ -240,12 +245,19 @@ class PathPropagator(Propagator):
         )
 
     def covariance_responses(
-        self, sources: Floats, deviations: Floats, tolerances: Sequence[float]
+        self,
+        sources: Floats,
+        deviations: Floats,
+        tolerances: Sequence[float],
+        impulses: Floats | None = None,
     ) -> Floats:
+        jumps = self.path.jumps
+        added = (0 * sources[:, :, 0] if impulses is None else impulses)[:, jumps.segments]
         if self.nodes.shape[2] <= FACTORISED_TOGETHER:
-            return periodic_by_factorising(self.jacobian, sources, deviations.max(axis=1))
-        scale, pairs = deviations.min(axis=1), zip(sources, tolerances, strict=True)
-        return np.array([periodic_response(self.path, q, scale, each) for q, each in pairs])
+            scale = deviations.max(axis=1)
+            return periodic_by_factorising(self.jacobian, sources, scale, jumps, added)
+        scale, problems = deviations.min(axis=1), zip(sources, added, tolerances, strict=True)
+        return np.array([periodic_response(self.path, scale, *each) for each in problems])
 
     def variance_response(self, source: Floats, scale: Floats) -> Floats:
         path = self.path
@@ -327,7 +339,7 @@ class ConstantPropagator(Propagator):
 
         return np.asarray(expm((end - begin) * self.jacobian[0, 0]))
 
-    def response(self, forcing: Floats, tolerance: float) -> Floats:
+    def response(self, forcing: Floats, tolerance: float, impulses: Floats | float = 0.0) -> Floats:
         """`x = −C⁻¹ g`."""
         steady = self._resolvent(self.jacobian[0, 0], 0.0, self.sizes[0]) @ forcing
         return np.concatenate((steady, steady), axis=1)
@@ -337,7 +349,11 @@ class ConstantPropagator(Propagator):
         return steady.diagonal()[None, None]
 
     def covariance_responses(
-        self, sources: Floats, deviations: Floats, tolerances: Sequence[float]
+        self,
+        sources: Floats,
+        deviations: Floats,
+        tolerances: Sequence[float],
+        impulses: Floats | None = None,
     ) -> Floats:
         """Each is refined once by its residual."""
         jacobian, scale, found = self.jacobian[0, 0], deviations[0, 0], []
