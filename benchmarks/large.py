@@ -18,7 +18,16 @@ from benchmarks.large_problems import LargeProblem, large_problem
 from benchmarks.peers.for_large_models import PEERS, Peer, moments, with_scipy
 from benchmarks.peers.tuning import RTOL, TOLERANCES
 
-MODELS = ("patches 15", "patches 150", "ages 48", "ring 20", "ring 100", "ring 500", "dense 50")
+MODELS = (
+    "patches 15",
+    "patches 150",
+    "ages 48",
+    "ages 150",
+    "ring 20",
+    "ring 100",
+    "ring 500",
+    "dense 50",
+)
 _COMPILED_UP_TO = 60  # states; beyond, compiling and tuning those peers takes minutes
 _OWN_REFERENCE_FROM = 151  # states, from which SciPy at its tightest does too
 _LONG = 1.0  # seconds, from which one run is timing enough

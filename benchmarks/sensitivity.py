@@ -8,7 +8,10 @@ from functools import partial
 import kolmocli
 from benchmarks.peers.tuning import race
 
-MODELS = ("logistic-ou", "seir", "circadian-clock", "ring-of-patches", "seasonal-harvest")
+MODELS = (
+    *("logistic-ou", "seir", "circadian-clock", "ring-of-patches"),
+    *("seasonal-harvest", "pulse-vaccination", "age-classes"),
+)
 
 
 def main() -> None:

@@ -86,7 +86,7 @@ def main() -> None:
         for jobs in (1, 2)
     )
     short, shared = (min(whole_command(POINTS, jobs) for _ in range(_ROUNDS)) for jobs in (1, 2))
-    long = whole_command(10 * POINTS, 1)
+    long, long_shared = (whole_command(10 * POINTS, jobs) for jobs in (1, 2))
     rows = [
         ("SciPy loop, one core", f"{peer:.2f} s", ""),
         ("kolmocli.sweep, one core", f"{one:.2f} s", f"{peer / one:.1f} × SciPy"),
@@ -98,7 +98,16 @@ def main() -> None:
             f"{short[0] / shared[0]:.2f} × one core",
         ),
         ("Ten times the points", f"{long[0]:.2f} s", f"{long[0] / short[0] / 10:.2f} × per point"),
-        ("Its peak memory", f"{long[1]:.0f} MB", f"{long[1] / short[1]:.2f} × the short sweep's"),
+        (
+            "The same on two cores",
+            f"{long_shared[0]:.2f} s",
+            f"{long[0] / long_shared[0]:.2f} × one core",
+        ),
+        (
+            "Peak memory on one",
+            f"{long[1]:.0f} MB",
+            f"{long[1] / short[1]:.2f} × the short sweep's",
+        ),
         ("Largest disagreement with SciPy", f"{disagreement(result, laws):.0e}", ""),
     ]
     print(f"| SEIR, {POINTS:,} values of {NAME} | Measured | Ratio |\n|---|---|---|")

@@ -1,6 +1,6 @@
 """Solving for a path on a mesh that is refined until the path meets the tolerance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -56,7 +56,7 @@ def solve_adaptively(problem: Problem, guess: Curve, passes: int = 60) -> Path |
     None if Newton's method fails, or if it takes more than so many `passes` or too many segments.
     """
     field, rtol, corners, domain = problem.field, problem.rtol, problem.corners, problem.domain
-    options = NewtonOptions(0.01 * rtol, rtol, problem.relaxation_time, refining=True)
+    options = NewtonOptions(0.01 * rtol, rtol, problem.relaxation_time)
     alignments, progress = 0, RefinementProgress(rtol)
     for _ in range(passes):
         path = newton(Mesh(field, guess.edges, guess.scheme), guess, options)
@@ -76,13 +76,6 @@ def solve_adaptively(problem: Problem, guess: Curve, passes: int = 60) -> Path |
             corners = corners_with_kinks(problem, path, found)
         if edges is None:
             edges = _finer(path, rtol, corners, progress)
-        if (
-            edges is None
-            and options.refining
-            and not path.stages.exact
-            and path.remainder > options.tolerance
-        ):
-            edges, options = guess.edges, replace(options, refining=False)
         if edges is None and domain and not domain.admits(path):
             return None
         if edges is None:
@@ -96,9 +89,8 @@ def solve_adaptively(problem: Problem, guess: Curve, passes: int = 60) -> Path |
 def _with_multipliers(orbit: Path) -> Path | None:
     """Whether a multiplier near 1 is stable takes more than rough transitions to tell."""
     try:
-        if orbit.stages.exact or abs(orbit.radius - 1) < 0.1:
-            orbit = orbit.with_accurate_transitions()
-        return None if np.isnan(orbit.radius) else orbit
+        needed = orbit.stages.exact or abs(orbit.radius - 1) < 0.1
+        return orbit.with_accurate_transitions() if needed else orbit
     except (np.linalg.LinAlgError, NotConverging):
         return None
 

@@ -31,7 +31,7 @@ from kolmocli.collocation.linear.transition_products import (
     reachable,
     transitive_closure,
 )
-from kolmocli.collocation.mesh import PURE_NOISE, Mesh
+from kolmocli.collocation.mesh import Mesh
 from kolmocli.collocation.path import ROUGH_TRANSITIONS, Path
 from kolmocli.collocation.radau import between_nodes
 
@@ -44,8 +44,7 @@ _DECAYED = 1e-40  # of its peak; a variance may be proportional to the mean, and
 # A large model's steps need only rough transitions, which a scheme of this order gives for any
 # mode that the mesh resolves well. It serves for accuracies down to the second number.
 _ROUGH_STAGES, _ROUGH_ENOUGH = 5, 1e-3
-_STEADY_RATE = 0.2  # of convergence, from which the remainder's estimate can be trusted
-_ROUGH_FROM = 48  # states from which that saves more than the further steps cost
+_ROUGH_FROM = 80  # states from which that saves more than the further steps cost
 _ROUNDING_STALL = 1e-6  # corrections below this that stop shrinking are rounding noise
 
 
@@ -58,7 +57,6 @@ class NewtonOptions:
     relaxation_time: float
     iterations: int = 25
     transitions: float = 3e-3  # the accuracy of a large model's transitions
-    refining: bool = False  # stop early on a mesh that is too coarse for `rtol`
     cautious: bool = False  # hold each step to a few times the value itself, and keep its sign
 
 
@@ -250,12 +248,8 @@ def _iterate(mesh: Mesh, guess: Curve, options: NewtonOptions) -> Path | None:
             moved = steps.rate_change(relaxation_time) / last_correction
             error_amplification = max(1.0, 0.01 * moved)
         remainder = (correction * rate + EPS) * error_amplification
-        curve = Curve(mesh.edges, values, periodic, bool(mesh.field.impulses))
-        tolerance = options.tolerance
-        if options.refining and not steps.exact and rate < _STEADY_RATE:
-            error = float((curve.tails() / (sizes + floor)).max())
-            tolerance = max(tolerance, min(error, PURE_NOISE) * (error > options.rtol))
-        if stalled or remainder <= tolerance or correction < 1e-15:
+        if stalled or remainder <= options.tolerance or correction < 1e-15:
+            curve = Curve(mesh.edges, values, periodic, bool(mesh.field.impulses))
             if not steps.exact:
                 scale = steps.stages.scale
                 return Path.about(mesh, curve, scale, floor, remainder, ROUGH_TRANSITIONS)

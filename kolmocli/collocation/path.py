@@ -161,6 +161,6 @@ class Path:
             return self
         stages = StageEquations(finite(self.sparse_linearisation[1]), self.scale, self.rates)
         accuracy = _ACCURATE if stages.exact else max(tolerance, _ACCURATE)
-        path = replace(self, stages=stages, accuracy=accuracy, known=None)
+        path = replace(self, stages=stages, accuracy=accuracy, known=stages.sensitivities(accuracy))
         vars(path)["sparse_linearisation"] = self.sparse_linearisation
         return path

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _SHOWING = 10.0  # times the next segment's error, from which a segment's is put
 _SAFE_REACH = 7.0  # rate × width up to which a step follows any mode to better than 1e-8
 _FILTER_FROM = 40  # states from which eigenvalues cost more than the products of `_are_resolved`
 _FILTER_REACH = 400.0  # and the rate × width up to which they do
-_FINENESS = (1, 5)  # its m over that rate. The second is for damped modes that turn
+_FINENESS = (0.6, 5)  # its m over that rate. The second is for damped modes that turn
 # Two vectors in general position hardly ever both hold less than this of a mode. Ordinary modes
 # get there in three filterings.
 _FILTERED, _MOST_FILTERINGS = 1e-4, 8
@@ -86,15 +87,16 @@ def _are_resolved(jacobians: Matrices, scale: Floats, rates: Floats) -> Bools:
 def _filtered(jacobians: Matrices, scale: Floats, steps: int) -> Floats:
     """What powers of that f, with m = `steps`, leave (K,) of two vectors of size 1."""
     (count, samples, size, _), units = jacobians.shape, scale[:, None, :, None]
-    euler, plain = (ShiftedProduct(jacobians, 2, np.dtype(float)) for _ in range(2))
-    euler.shift(np.full(count, float(steps)))
+    euler, plain = (
+        ShiftedProduct(entrywise(partial(np.multiply, 1 / unit), jacobians), 2, np.dtype(float))
+        for unit in (steps + _DAMPED, _SAFE_REACH)
+    )
+    euler.shift(np.full(count, steps / (steps + _DAMPED)))
     general = np.cos(np.arange(2.0 * size) ** 2).reshape(size, 2)
     vectors, left = (general * units).repeat(samples, axis=1), np.full(count, np.inf)
     for _ in range(_MOST_FILTERINGS):
-        for _ in range(8):
-            vectors = plain(vectors) / _SAFE_REACH
-        for _ in range(steps):
-            vectors = euler(vectors) / (steps + _DAMPED)
+        for factor in [plain] * 8 + [euler] * steps:
+            vectors = factor(vectors)
         before, left = left, np.abs(vectors / units).max(axis=(1, 2, 3))
         if not ((left >= _FILTERED) & (left < before)).any():
             break

@@ -71,9 +71,27 @@ def turning_ring(count):
     return ring(count, {"x{i}": 0, "v{i}": 0}, f, {"v{i}": "2 + sin(2*pi*t)"}), equations
 
 
+def common_source(count):
+    """A few states act on all, as the infectious do where all ages meet."""
+    own = (1 + 0.1 * np.cos(np.arange(count))).round(6)
+    acting = np.outer(own, np.arange(count) < 12) / 24
+
+    def equations(t, x):
+        drift = 20 * (1 + 0.5 * np.sin(2 * np.pi * t) - x**2 + acting @ x)
+        return drift, 20 * (acting - np.diag(2 * x)), 0.1 * x
+
+    total = " + ".join(f"x{k}" for k in range(12))
+    f = {"x{i}": f"20*(1 + 0.5*sin(2*pi*t) - x{{i}}^2 + {{u}}*({total})/24)"}
+    return ring(count, {"x{i}": 1}, f, {"x{i}": "0.1*x{i}"}), equations
+
+
 @pytest.mark.parametrize(
     ("build", "count"),
-    [(quick_ring, 20), (quick_ring, 40), (quick_ring, 100), (turning_ring, 7), (turning_ring, 18)],
+    [
+        *[(quick_ring, count) for count in (8, 20, 40, 100, 135)],
+        *[(turning_ring, count) for count in (4, 7, 18)],
+        (common_source, 100),
+    ],
 )
 def test_the_periodic_law_solves_the_equations_and_repeats(build, count):
     model, equations = build(count)
@@ -83,7 +101,17 @@ def test_the_periodic_law_solves_the_equations_and_repeats(build, count):
     assert gap(result.covariance, covariance) < min(1e-8, 3 * result.error_estimate)
     assert gap(result.covariance[:1], covariance[-1:]) < 1e-8
     assert np.array_equal(result.covariance, result.covariance.swapaxes(1, 2))
-    assert isinstance(result.solution.propagator.sparse_jacobian, Sparse) == (count == 100)
+    assert isinstance(result.solution.propagator.sparse_jacobian, Sparse) == (count >= 100)
+
+
+@pytest.mark.parametrize("count", [20, 100])
+@pytest.mark.parametrize(("start", "level"), [(0.45, 0), (0.55, 2)])
+def test_the_flow_decides_between_two_regimes(count, start, level, monkeypatch):
+    """It needs no LSODA for that. The basins meet at 0.5."""
+    monkeypatch.delattr("kolmocli.regime.search._Search")
+    f = {"x{i}": "(40 + 10*sin(2*pi*t))*x{i}*(x{i} - 0.5)*(2 - x{i}) + x{j} - x{i}"}
+    model = ring(count, {"x{i}": start}, f, {"x{i}": 0.01})
+    np.testing.assert_allclose(kolmocli.approximate(model).mean, level, atol=1e-8)
 
 
 def test_a_transient_solves_the_equations():

@@ -54,6 +54,7 @@ _MARCHING_FROM = 36  # states from which one segment is work enough for each cal
 _SINGLE_UP_TO = 3e-4  # the relative error of a correction up to which single precision pays
 # Where twelve stages give ten digits, so many give the five that one such correction completes.
 _ROUGH_STAGES = 7
+_KEPT_NUMBERS = 12_000_000  # in the Schur forms that are kept for the next pass, which are 96 MB
 _MOST_ROUNDS = 5  # of such corrections, which then reach the limit of rounding
 
 
@@ -149,6 +150,7 @@ class LyapunovSegments:
         self._divisible = divisible
         self._stages, self._diffusion = stages, diffusion
         self._size = diffusion.shape[2]
+        self._resolvents: dict[bytes, iteration.Resolvent] = {}
         reach = REACH if self._size >= ITERATING_FROM else _REACH
         self._plain: Bools = (stages.rates <= reach) & (self._size > _ALWAYS_DIRECT)
         self._factorise()
@@ -378,10 +380,13 @@ class LyapunovSegments:
             product = jacobian @ (start + increments)
             return product + product.swapaxes(2, 3) + diffusion
 
-        steps = iteration.sweep_matrix(stages.rule).diagonal()
-        sweep = iteration.deferred_correction(
-            stages.rule, slope, _resolvent(jacobian, stages.scale[k], steps)
-        )
+        key = np.arange(len(stages.scale))[k].tobytes()
+        if (resolvent := self._resolvents.get(key)) is None:
+            steps = iteration.sweep_matrix(stages.rule).diagonal()
+            resolvent = _resolvent(jacobian, stages.scale[k], steps)
+            if (len(self._resolvents) + 1) * 2 * jacobian.size <= _KEPT_NUMBERS:
+                self._resolvents[key] = resolvent
+        sweep = iteration.deferred_correction(stages.rule, slope, resolvent)
         return start + iteration.fixed_point(
             sweep,
             values[:, 1:] - start,

@@ -1,6 +1,7 @@
 """An n × n matrix at every node: a plain array (K, s, n, n), or `Sparse` for a large model."""
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,17 +27,24 @@ class Pattern:
         self.places, self.size = places, size
         self.rows, self.columns = np.divmod(places, size)
         self.diagonal = np.flatnonzero(self.rows == self.columns)
+        self._templates: dict[int, Any] = {}
 
     def block_diagonal(self, values: Floats) -> Any:
         """One SciPy matrix with a block for each row of `values` (…, entries), which it shares."""
+        if values.size not in self._templates:
+            self._templates[values.size] = self._with_blocks(values.size // len(self.places))
+        matrix = copy(self._templates[values.size])  # a new one would check its indices again
+        matrix.data = values.reshape(-1)
+        return matrix
+
+    def _with_blocks(self, count: int) -> Any:
         from scipy.sparse import csr_array
 
-        count, entries = values.size // len(self.places), len(self.places)
-        blocks = np.arange(count, dtype=np.int32)[:, None]
+        blocks, entries = np.arange(count, dtype=np.int32)[:, None], len(self.places)
         firsts = self.rows.searchsorted(np.arange(self.size)).astype(np.int32)
-        pointers = np.append(firsts + entries * blocks, np.int32(values.size))
+        pointers = np.append(firsts + entries * blocks, np.int32(count * entries))
         columns = (self.columns.astype(np.int32) + self.size * blocks).ravel()
-        return csr_array((values.reshape(-1), columns, pointers), (count * self.size,) * 2)
+        return csr_array((np.ones(len(columns), bool), columns, pointers), (count * self.size,) * 2)
 
 
 @dataclass(frozen=True, eq=False)
