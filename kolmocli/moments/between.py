@@ -90,9 +90,7 @@ class _Unknown:
     def on_line(
         first: Curve, last: Curve, places: Floats, sizes: Floats, scale: Floats
     ) -> "_Unknown":
-        begin = (
-            first.values if np.array_equal(first.edges, last.edges) else first.on(last.edges).values
-        )
+        begin = (first if np.array_equal(first.edges, last.edges) else first.on(last.edges)).values
         _require((np.abs(last.values - begin) <= _NEAR * sizes).all())
         values = begin + np.multiply.outer(places, last.values - begin)
         values[:, :, 0] = np.roll(values[:, :, -1], 1, axis=1)
@@ -109,18 +107,12 @@ class _Unknown:
         values, last = self.inner, np.inf
         differentiate = scheme().differentiate
         # What is zero in both known laws, as an extinct state is, must not take in rounding errors.
-        present = self.values[0].any(axis=1, keepdims=True) | self.values[-1].any(
-            axis=1, keepdims=True
-        )
+        present = np.expand_dims(self.values[[0, -1]].any(axis=(0, 2)), 1)
         for _ in range(_MOST_CORRECTIONS):
-            rises = (values[:, :, 1:] - values[:, :, :1]).reshape(
-                *values.shape[:2], len(differentiate), -1
-            )
-            residual = slopes(values[:, :, 1:])
-            residual -= (differentiate @ rises).reshape(residual.shape)
-            _require(
-                np.isfinite(residual.sum()) and (present.all() or not (residual * ~present).any())
-            )
+            rises, residual = values[:, :, 1:] - values[:, :, :1], slopes(values[:, :, 1:])
+            residual -= (differentiate @ rises.reshape(*rises.shape[:3], -1)).reshape(rises.shape)
+            _require(np.isfinite(residual.sum()))
+            _require(present.all() or not (residual * ~present).any())
             step = response(residual) * present
             values += step
             values[:, :, 0] = np.roll(values[:, :, -1], 1, axis=1)

@@ -17,24 +17,15 @@ import numpy as np
 
 from kolmocli.arrays import Floats
 from kolmocli.collocation import (
-    FLOW_RTOL,
-    SMALLEST_POPULATION,
     Curve,
-    Path,
-    Problem,
     Stalled,
-    coarse_guess,
     crossings,
-    evenly_refined,
-    finite,
-    march,
     refuse_jumps,
     solve_adaptively,
-    subdivide,
 )
 from kolmocli.errors import KolmoError, Notice
 from kolmocli.regime import diagnosis, refusals
-from kolmocli.regime.domain import Domain
+from kolmocli.regime.early_flow import after_early_flow, flow_is_cheaper, is_reached
 from kolmocli.regime.equilibrium import Regime, equilibrium_near
 from kolmocli.regime.flow import Flow, Record
 from kolmocli.regime.orbits import (
@@ -55,12 +46,6 @@ Found = tuple[Regime, list[Notice]]
 # after that, it is judged again at these multiples. The last ones are for a model whose periods
 # are so costly, as with a daily table, that it has not yet had `_SLOW_AFTER` of them.
 _PATIENCE, _MULTIPLES, _USUAL_LIMIT = 400_000, (1, 2, 3.5, 6, 12, 24), 6
-# Collocation follows the flow at first, as far as it can in some tens of milliseconds.
-_FEW_STATES, _FEW_SPANS, _FEW_SEGMENTS, _FEW_STEPS = 12, 3, 100, 6
-# With so many states, of which one relaxes so many times in a span, the flow goes first.
-_MANY_STATES, _MANY_RELAXATIONS = 100, 30.0
-_FEWEST_STEPS = 4  # in a span; Newton's method from a constant does not reach further
-_FIRST_STEP = 8.0  # in units of the fastest time: one polynomial follows a decay so far
 _SIZE_OF_DOUBLE_COST = 30  # states; a larger model gets fewer evaluations
 # Skipping ahead is less exact than the flow itself, so it waits until so many spans have not done.
 _SLOW_AFTER, _SLOW_FACTOR = 200, 16
@@ -147,16 +132,14 @@ def continue_regime(
 
 def _search(system: System, rtol: float, start: Floats, thorough: bool = True) -> Found:
     """A search that only serves another's message is not `thorough`: it has the least patience."""
-    flow_first = _flow_is_cheaper(system, start)
+    flow_first = flow_is_cheaper(system, start)
     regime = None if flow_first else _regime_from_point(system, rtol, start, start)
-    if regime is not None and _is_reached(regime, start):
+    if regime is not None and is_reached(regime, start):
         return regime, []
     refusals.refuse_counters(system)
     refusals.refuse_bad_start(system, start)
-    if system.size <= _FEW_STATES or not system.autonomous:
-        follow = _after_few_steps if system.autonomous else _after_few_periods
-        if reached := follow(system, rtol, start, regime):
-            return reached, []
+    if reached := after_early_flow(system, rtol, start, regime):
+        return reached, []
     search = _Search(system, rtol, start, regime, thorough)
     try:
         return search.run()
@@ -168,91 +151,12 @@ def _search(system: System, rtol: float, start: Floats, thorough: bool = True) -
         raise refusals.stalled(system, stall, known if repelling else search.known) from None
 
 
-def _flow_is_cheaper(system: System, y: Floats) -> bool:
-    """Whether Newton's method from a point would need a stiff model's transitions many times."""
-    if system.autonomous or system.size < _MANY_STATES:
-        return False
-    return _fastest_rate(system, y) * system.span > _MANY_RELAXATIONS
-
-
-def _fastest_rate(system: System, y: Floats) -> float:
-    jacobian = finite(system.linearise(system.clock_after(0.0), y[None])[1])
-    return float(np.abs(jacobian.diagonal(0, 1, 2)).max())
-
-
 def _regime_from_point(
     system: System, rtol: float, y: Floats, origin: Floats | None
 ) -> Regime | None:
     if system.autonomous:
         return equilibrium_near(system, y, origin)
     return orbit_from_point(*periodic_problem(system, rtol, origin), y)
-
-
-def _is_reached(regime: Regime | None, y: Floats) -> bool:
-    return regime is not None and regime.stability == "stable" and regime.attracts(y)
-
-
-def _after_few_periods(
-    system: System, rtol: float, y: Floats, known: Regime | None
-) -> Regime | None:
-    """The orbit, if a few spans of the flow bring it within reach.
-
-    They are solved by collocation, which saves the half second of importing SciPy.
-    """
-    problem, edges = periodic_problem(system, rtol, y)
-    flow = replace(problem, rtol=FLOW_RTOL, corners=np.union1d(problem.corners, 0.0))
-    flow = replace(flow, most_segments=len(edges) + _FEW_SEGMENTS)
-    few = system.size <= _FEW_STATES
-    for done in range(_FEW_SPANS):
-        path = _whole_span(flow, edges, y) if few else _stepped_span(system, flow, edges, y, done)
-        if path is None:
-            break
-        if _is_reached(known, y := path.end):
-            return known
-        if few or done:  # a large model's Newton steps cost more than a better guess
-            guess = path.curve if few else path.curve.on(evenly_refined(path, rtol, edges))
-            if _is_reached(known := orbit_near(problem, guess), y):
-                return known
-    return None
-
-
-def _whole_span(flow: Problem, edges: Floats, y: Floats) -> Path | None:
-    """The flow from y, solved for on all segments at once."""
-    if (guess := coarse_guess(flow, Curve.constant(edges, y, periodic=False))) is None:
-        return None
-    guess.values[0, 0] = y
-    return solve_adaptively(flow, guess)
-
-
-def _stepped_span(
-    system: System, flow: Problem, edges: Floats, y: Floats, earlier: int
-) -> Path | None:
-    """The same step by step, which needs no transitions. Fast modes relax only at first."""
-    stops = subdivide(
-        edges, np.ceil(np.diff(edges) * (0.9 * _FEWEST_STEPS / edges[-1])).astype(int)
-    )
-    first = np.inf if earlier else _FIRST_STEP / max(_fastest_rate(system, y), 1 / system.span)
-    with suppress(Stalled):
-        path = march(flow, y, stops, int(flow.most_segments), first)
-        if path.mesh.edges[-1] == edges[-1]:
-            return path
-    return None
-
-
-def _after_few_steps(system: System, rtol: float, y: Floats, known: Regime | None) -> Regime | None:
-    """The same for an equilibrium, with steps that grow as the flow slows down."""
-    t, fastest = np.zeros(1), _fastest_rate(system, y)
-    width = 1 / fastest if fastest else system.period
-    with suppress(Stalled):
-        for _ in range(_FEW_SPANS):
-            flow = Problem(system, FLOW_RTOL, t, 100 * width, Domain(system, y))
-            path = march(flow, y, np.array([0.0, np.inf]), _FEW_STEPS, width)
-            y, width = path.end, path.mesh.widths[-1]
-            if (np.abs(y[y != 0]) <= SMALLEST_POPULATION).any():
-                break
-            if _is_reached(known, y) or _is_reached(known := equilibrium_near(system, y, y), y):
-                return known
-    return None
 
 
 class _Search:
@@ -328,7 +232,7 @@ class _Search:
             found = self._regime_near(record, record.points[len(record.points) // 2 :].mean(axis=0))
         if found is None:
             return None
-        if _is_reached(found, y):
+        if is_reached(found, y):
             return found
         here = found.distance(y) < SAME_POINT
         if known is None or known.stability != "stable" or found.stability == "stable" or here:

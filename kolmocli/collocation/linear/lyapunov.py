@@ -8,8 +8,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from kolmocli.arrays import Bools, Floats, Ints
-from kolmocli.collocation.jumps import Jumps
+from kolmocli.arrays import Bools, Floats
 from kolmocli.collocation.linear import iteration
 from kolmocli.collocation.linear.node_matrices import (
     Batch,
@@ -19,6 +18,7 @@ from kolmocli.collocation.linear.node_matrices import (
     at_stages,
     dense,
 )
+from kolmocli.collocation.linear.packing import packed_equations, packed_jumps, packing_of
 from kolmocli.collocation.linear.shifted_iteration import REACH, solve_by_shifts
 from kolmocli.collocation.linear.single_precision import (
     flushed,
@@ -37,7 +37,6 @@ from kolmocli.collocation.linear.transition_products import (
     carry_covariances,
     carry_vectors,
     identity,
-    join_segments,
     transform_covariance,
 )
 from kolmocli.collocation.path import Path
@@ -75,66 +74,6 @@ def cheapest_parts(rates: Floats, size: int, turning: bool = False) -> Floats:
         most = 4
     parts = np.where(rates <= reach, 1.0, np.ceil(1.15 * rates / reach))
     return np.where(parts <= most, parts, 1.0)
-
-
-@cache
-def _packing(size: int) -> tuple[Ints, Ints, Floats]:
-    """Indices that pack and unpack a symmetric matrix, and the map from C to `Σ ↦ CΣ + ΣCᵀ`."""
-    rows, columns = np.triu_indices(size)
-    count = len(rows)
-    unpack = np.empty((size, size), dtype=np.intp)
-    unpack[rows, columns] = unpack[columns, rows] = np.arange(count)
-    operator = np.zeros((size, size, count, count))
-    for k in range(size):
-        operator[rows, k, np.arange(count), unpack[k, columns]] += 1
-        operator[columns, k, np.arange(count), unpack[rows, k]] += 1
-    return rows * size + columns, unpack, operator.reshape(size * size, -1)
-
-
-def periodic_by_factorising(
-    jacobian: Floats, sources: Floats, scale: Floats, jumps: Jumps, added: Floats
-) -> Floats:
-    """The periodic S (P, K, s+1, n, n) for several sources (P, K, s, n, n), and for what is `added`
-    (P, jumps, n, n) at each jump."""
-    count, stages, size, _ = jacobian.shape
-    pack, unpack, _ = _packing(size)
-    drift, units = _packed(jacobian, scale)
-    columns = np.moveaxis(
-        sources.reshape(-1, count, stages, size * size).take(pack, 3) / units, 0, 3
-    )
-    both = solve_directly(drift, np.concatenate((drift, columns), axis=3))
-    free, forced = both[..., : len(pack)] + identity(len(pack)), both[..., len(pack) :]
-    rows = units.swapaxes(1, 2)
-    maps, ends = (
-        _after_jumps(jumps, x) for x in (free[:, -1] * (rows / units), forced[:, -1] * rows)
-    )
-    ends[jumps.segments] += np.moveaxis(
-        added.reshape(len(added), -1, size * size).take(pack, 2), 0, 2
-    )
-    starts = join_segments(maps, ends, units[0, 0], True)
-    starts = (starts[:-1] / rows)[:, None]
-    values = np.concatenate((starts, forced + free @ starts), axis=1)
-    return np.asarray(np.moveaxis(values, 3, 0) * units).take(unpack, 3)
-
-
-def _after_jumps(jumps: Jumps, columns: Floats) -> Floats:
-    """`J S Jᵀ` in place, where each column of (K, m, columns) is a packed S at a segment's end."""
-    if jumps:
-        pack, unpack, _ = _packing(jumps.jacobian.shape[1])
-        before = columns[jumps.segments].swapaxes(1, 2).take(unpack, 2)
-        after = transform_covariance(jumps.jacobian[:, None], before)
-        columns[jumps.segments] = after.reshape(*after.shape[:2], -1).take(pack, 2).swapaxes(1, 2)
-    return columns
-
-
-def _packed(jacobian: Floats, scale: Floats) -> tuple[Floats, Floats]:
-    """`Σ ↦ CΣ + ΣCᵀ` (K, s, m, m) on the m different entries, and their units (K, 1, m)."""
-    count, size = scale.shape
-    pack, _, operator = _packing(size)
-    units = (scale[:, :, None] * scale[:, None]).reshape(count, 1, -1).take(pack, 2)
-    balanced = jacobian * (scale[:, None] / scale[:, :, None])[:, None]
-    drift = balanced.reshape(-1, size * size).dot(operator)
-    return drift.reshape(count, -1, len(pack), len(pack)), units
 
 
 class LyapunovSegments:
@@ -175,8 +114,8 @@ class LyapunovSegments:
         self._free: Floats | None = None
         if not count:
             return
-        jacobian, pack = dense(self._stages.jacobian[self._direct]), _packing(size)[0]
-        drift, self._units = _packed(jacobian, self._stages.scale[self._direct])
+        jacobian, pack = dense(self._stages.jacobian[self._direct]), packing_of(size, 2).pack
+        drift, self._units = packed_equations(jacobian, self._stages.scale[self._direct])
         source = dense(self._diffusion[self._direct]).reshape(count, -1, size * size).take(pack, 2)
         both = solve_directly(drift, np.concatenate((drift, (source / self._units)[..., None]), 3))
         self._free = both[..., :-1].reshape(count, -1, len(pack))
@@ -199,7 +138,7 @@ class LyapunovSegments:
             for k in batches(~self._plain & (size > _DIRECT_IF_STIFF), numbers):
                 values[k, 1:] = self._sweep(k, values[k], tolerance)
         if self._free is not None:
-            pack, unpack, _ = _packing(size)
+            _, pack, unpack, *_ = packing_of(size, 2)
             starts = values[self._direct, 0].reshape(-1, 1, size * size).take(pack, 2)
             change = self._free @ (starts / self._units).swapaxes(1, 2)
             packed = (change.reshape(self._forced.shape) + self._forced) * self._units + starts
@@ -286,10 +225,10 @@ class LyapunovSegments:
             return carry_covariances(path.transitions, gaps), partial(
                 transform_covariance, path.cumulative[:-1]
             )
-        pack, unpack, _ = _packing(self._size)
+        _, pack, unpack, *_ = packing_of(self._size, 2)
         count, units = len(gaps), self._units
         maps = self._free[:, -len(pack) :] * (units.swapaxes(1, 2) / units) + identity(len(pack))
-        maps = _after_jumps(path.jumps, maps)
+        maps = packed_jumps(path.jumps, maps)
         onward, totals = carry_vectors(maps, gaps.reshape(count, -1).take(pack, 1)[..., None])
         return totals[..., 0].take(unpack, 1), lambda s: (onward[:-1] @ s.take(pack)).take(
             unpack, 1

@@ -21,8 +21,9 @@ from kolmocli.collocation.linear.covariance import (
     periodic_response,
     propagate_covariance,
 )
-from kolmocli.collocation.linear.lyapunov import LyapunovSegments, periodic_by_factorising
+from kolmocli.collocation.linear.lyapunov import LyapunovSegments
 from kolmocli.collocation.linear.node_matrices import Matrices, dense, over_nodes
+from kolmocli.collocation.linear.packing import periodic_by_factorising
 from kolmocli.collocation.linear.stage_equations import StageEquations
 from kolmocli.collocation.linear.transition_products import (
     carry_covariances,

@@ -8,15 +8,13 @@ segments' starts are moved until they join, as for the covariance.
 """
 
 import math
-from functools import cache
-from itertools import combinations_with_replacement
-from typing import NamedTuple
 
 import numpy as np
 
 from kolmocli.arrays import Floats, Ints
 from kolmocli.collocation.linear import iteration
 from kolmocli.collocation.linear.node_matrices import Batch
+from kolmocli.collocation.linear.packing import packing_of
 from kolmocli.collocation.linear.stage_equations import (
     StageEquations,
     batches,
@@ -35,28 +33,6 @@ _MOST_PASSES = 30  # two are usual, and a stiff segment gains a digit or two in 
 _MOST_DOUBLINGS = 64  # 2^64 periods: enough for any multiplier that a float tells from 1
 
 
-class _Packing(NamedTuple):
-    indices: Ints  # (rank, N), rising along the first axis
-    pack: Ints  # (N,): their places in the flattened tensor
-    unpack: Ints  # (n, …, n): the entry that stands at each place
-    without: Ints  # (rank, N): the entry of one rank less that is left without each index
-    rows: Ints  # (n, entries of one rank less): the entry that has one index more
-
-
-@cache
-def _packing(size: int, rank: int) -> _Packing:
-    indices = np.array(list(combinations_with_replacement(range(size), rank)), dtype=np.intp).T
-    shape = (size,) * rank
-    pack = np.ravel_multi_index(tuple(indices), shape)
-    ordered = np.sort(np.indices(shape).reshape(rank, -1), axis=0)
-    unpack = pack.searchsorted(np.ravel_multi_index(tuple(ordered), shape)).reshape(shape)
-    if rank == 1:
-        return _Packing(indices, pack, unpack, 0 * indices, unpack[:, None])
-    lower = _packing(size, rank - 1)
-    without = np.array([lower.unpack[*np.delete(indices, k, 0)] for k in range(rank)])
-    return _Packing(indices, pack, unpack, without, unpack.reshape(size, -1)[:, lower.pack])
-
-
 def transform_tensor(matrix: Floats, tensor: Floats, rank: int) -> Floats:
     """The matrix (…, E, n) applied to each of the last `rank` axes of a tensor."""
     rows, size = matrix.shape[-2:]
@@ -70,7 +46,7 @@ def _operator(jacobian: Floats, rank: int) -> Floats:
     """From C (…, n, n) to the matrix (…, N, N) of the equation for the different entries."""
     if rank == 1:
         return jacobian
-    packing = _packing(jacobian.shape[-1], rank)
+    packing = packing_of(jacobian.shape[-1], rank)
     count = len(packing.pack)
     result = np.zeros((*jacobian.shape[:-2], count * count))
     first = count * np.arange(count)[:, None]
@@ -81,7 +57,7 @@ def _operator(jacobian: Floats, rank: int) -> Floats:
 
 def steady_tensor(jacobian: Floats, forcing: Floats, scale: Floats) -> Floats:
     """The constant solution (n, …, n) for a constant C and G. `scale` has the states' sizes."""
-    rank, packing = forcing.ndim, _packing(len(scale), forcing.ndim)
+    rank, packing = forcing.ndim, packing_of(len(scale), forcing.ndim)
     balanced, units = jacobian * (scale / scale[:, None]), scale[packing.indices].prod(axis=0)
     known = -forcing.take(packing.pack) / units
     if rank == 1 or len(units) <= _DIRECT_IF_STEADY:
@@ -142,7 +118,7 @@ class TensorSegments:
         stops. Without a `start` X is periodic. Raises `NotConverging` if the segments do not join.
         """
         (count, stages, size), rank = forcing.shape[:3], forcing.ndim - 2
-        packing = _packing(size, rank)
+        packing = packing_of(size, rank)
         units = self._stages.scale.take(packing.indices, 1).prod(axis=1)[:, None]
         source = forcing.reshape(count, stages, -1).take(packing.pack, 2) / units
         unknowns = stages * len(packing.pack)
@@ -159,7 +135,7 @@ class TensorSegments:
     def _factorised(
         self, rank: int, source: Floats, units: Floats, added: Floats, start: Floats | None
     ) -> tuple[Floats, Floats]:
-        packing, count = _packing(self._balanced.shape[2], rank), source.shape[2]
+        packing, count = packing_of(self._balanced.shape[2], rank), source.shape[2]
         operator = _operator(self._balanced, rank)
         both = solve_directly(operator, np.concatenate((operator, source[..., None]), axis=3))
         free, forced = both[..., :-1] + identity(count), both[..., -1]
@@ -194,7 +170,7 @@ class TensorSegments:
         start: Floats | None,
         tolerance: float,
     ) -> tuple[Floats, Floats]:
-        (count, stages, _), packing = source.shape, _packing(self._balanced.shape[2], rank)
+        (count, stages, _), packing = source.shape, packing_of(self._balanced.shape[2], rank)
         values = np.zeros((count, stages + 1, source.shape[2]))
         steps = self._sensitivity[:, -1].copy()
         steps[self._stops] = self._maps @ steps[self._stops]
@@ -241,7 +217,7 @@ class TensorSegments:
         _, stages, size, _ = self._balanced.shape
         decay = -self._balanced[k].diagonal(0, 2, 3).mean(axis=(1, 2))
         shifts = np.maximum(decay, np.minimum(0.45 * self._stages.rates[k], 3 * decay)).clip(0)
-        packing, rule = _packing(size, rank), scheme(stages)
+        packing, rule = packing_of(size, rank), scheme(stages)
         shifted = self._balanced[k] + shifts[:, None, None, None] * identity(size)
         integral = np.linalg.inv(
             rule.differentiate + rank * shifts[:, None, None] * identity(stages)
