@@ -1,13 +1,15 @@
-"""Messages in the caller's terms.
+"""Messages in the caller's terms, and the shares that they name.
 
 Every message is written once, with the command's options: "Try --method plna". A caller in Python
 gets it with the function's arguments instead: 'Try `method="plna"`'. Files always hold the first.
 """
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from decimal import Decimal
 
 from kolmocli.errors import KolmoError
 
@@ -112,3 +114,17 @@ def _argument(option: str, following: str) -> tuple[str, str]:
     if re.fullmatch(f"{_NUMBER}|T", following):
         return f"{name}={following}", ""
     return name, following
+
+
+def percent(fraction: float, digits: int = 2) -> str:
+    """0.0123 as '1.2 %'. What is below any run's resolution is 0."""
+    if not math.isfinite(fraction):
+        return "–"
+    value = 100 * float(fraction)
+    if value < 1e-5:
+        return "0 %"
+    if value >= 1e6:
+        return f"{value:.{digits}g} %"
+    if value >= 10 ** (digits - 1):
+        return f"{value:.0f} %"
+    return f"{Decimal(f'{value:.{digits}g}'):f} %"

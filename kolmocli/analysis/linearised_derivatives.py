@@ -18,7 +18,7 @@ import symengine
 
 from kolmocli.analysis.extremes import moment_curve
 from kolmocli.analysis.variation import Variable, varied
-from kolmocli.arrays import EPS, SAME_TIME, Bools, Floats
+from kolmocli.arrays import EPS, Floats
 from kolmocli.collocation import (
     Curve,
     Mesh,
@@ -48,7 +48,6 @@ class Slopes:
 
     values: Floats
     errors: Floats  # estimates; all zero if the equations do not hold the variable
-    passed: Bools  # the rows whose time a switch, an impulse or a kink moves across
 
 
 def linearised_slopes(
@@ -69,7 +68,8 @@ def linearised_slopes(
 
 
 def _may_jump(model: Model) -> bool:
-    """Whether an output can jump between edges, which would move its average unseen."""
+    """Whether an output can jump between edges, which would move its average unseen. At a kink
+    its variance does."""
     tables = set(map(table_symbol, range(len(model.equations.tables))))
     return any(
         output.expression.atoms(symengine.Piecewise, symengine.floor)
@@ -173,24 +173,15 @@ class _Linearised:
         laws = map(_moved, self._law, slopes)
         moved = map(self._evaluate, stencil.systems, stencil.corners, *laws)
         values, other = _differences(self._moments, list(moved))
-        passed = np.append(self._passed(stencil), False)
         if not (means.any() or covariances.any() or values.any()):
-            return Slopes(values, values, passed) if self._is_absent(stencil.variable) else None
+            return Slopes(values, values) if self._is_absent(stencil.variable) else None
         # What the mesh cannot resolve, and what the solution's own error does, is taken in.
         tails = [base.orbit.with_values(each[0]).tails()[:, None] for each in slopes]
         rough = [law + _STEP * tail for law, tail in zip(self._law, tails, strict=True)]
         errors = np.abs(self._evaluate(base.system, self._corners, *rough) - self._moments) / _STEP
         share = _SAFETY * base.error_estimate + 2 * EPS / _STEP
         errors += np.abs(values - other) + share * (np.abs(self._moments) + np.abs(values))
-        return Slopes(values / stencil.size, errors / stencil.size, passed)
-
-    def _passed(self, stencil: _Stencil) -> Bools:
-        """The times that lie on a corner which the variable moves."""
-        span, (turns, phases) = self._corners[-1], np.divmod(self._t, self._corners[-1])
-        nearest = np.abs(phases[:, None] - self._corners).argmin(axis=1)
-        moves = stencil.corners[1] - self._corners
-        on = np.abs(phases - self._corners[nearest]) <= SAME_TIME * (np.abs(self._t) + span)
-        return np.asarray(on & (moves[nearest] + turns * moves[-1] != 0))
+        return Slopes(values / stencil.size, errors / stencil.size)
 
     def _is_absent(self, variable: Variable) -> bool:
         """Whether a long step changes nothing either. A short one may have drowned in rounding."""

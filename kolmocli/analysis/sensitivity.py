@@ -31,7 +31,6 @@ _TRIAL = 1e-5  # the first step, as a share of the value
 _SILENT = 1e-11  # a change too small to measure
 _FLOOR = 1e-4  # a derivative whose longest step makes less change than this counts as small
 _FAINT = 1e-2  # below this change, a missed tolerance is no reason to refuse
-_CORNER = 100.0  # times the tolerance: on a moving switch, such a disagreement shows two slopes
 _MOST_STEPS = 24  # halvings, which shorten the step by a factor of 1e7
 _AIM = 0.1  # of the tolerance, since the error is only estimated
 
@@ -89,20 +88,18 @@ class Derivatives:
 
 def _accepted(slopes: Slopes, sizes: Floats, unit: float, tolerance: float) -> Derivative | None:
     """None unless they meet what differences would be held to. `unit` is the variable's size."""
-    column = np.abs(slopes.values[~slopes.passed]).max(axis=0)
+    column = np.abs(slopes.values).max(axis=0)
     if not slopes.errors.any():
         return Derivative(slopes.values, 0.0)
     if not column.any():
         return None
     step = _chosen_step(float(0.8 * _RESPONSE / (column / sizes).max()), unit / _USUAL_STEPS)
     column = np.maximum(column, sizes * _FLOOR / step)
-    corners = slopes.passed[:, None] & (slopes.errors > _CORNER * tolerance * column)
-    error = float((slopes.errors / column)[~corners].max())
+    error = float((slopes.errors / column).max())
     if not error <= tolerance:
         return None
     noise = np.minimum(slopes.errors, _AIM * tolerance * column)
-    values = np.where(np.abs(slopes.values) <= noise, 0.0, slopes.values)
-    return Derivative(np.where(corners, np.nan, values), error)
+    return Derivative(np.where(np.abs(slopes.values) <= noise, 0.0, slopes.values), error)
 
 
 def _chosen_step(wanted: float, usual: float) -> float:

@@ -9,6 +9,7 @@ from kolmocli.arrays import Floats
 from kolmocli.errors import Notice
 from kolmocli.moments import GaussianPath, Moments, NormalPath, Solution
 from kolmocli.system import System
+from kolmocli.wording import percent
 
 NEGATIVE_LIMIT = 1e-3  # a probability that begins to show in the usual quantiles
 
@@ -106,7 +107,7 @@ def negative_mass(system: System, moments: Moments) -> tuple[Notice, ...]:
         else f"Try PLNA for that state: 'method: mixed' with {name} in 'log_states'."
     )
     message = (
-        f"The normal law puts up to {100 * masses.max():.2g} % of the probability of {name} below "
+        f"The normal law puts up to {percent(masses.max())} of the probability of {name} below "
         f"zero, where it cannot be. {remedy}"
     )
     return (Notice("negative_mass", message),)

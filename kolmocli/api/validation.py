@@ -43,11 +43,10 @@ from kolmocli.montecarlo import (
     gather_evidence,
     judge,
     make_schedule,
-    percent,
     transient_schedule,
 )
 from kolmocli.spec import FrozenDict, Model
-from kolmocli.wording import command_line_wording, for_caller
+from kolmocli.wording import command_line_wording, for_caller, percent
 
 DEFAULT_VALIDATION_PATHS = 4000
 FEWEST_PATHS = 200  # for each group of the jackknife to have some

@@ -199,8 +199,9 @@ class _Family:
         slopes = (np.diff(means.values, axis=0) / means.sizes).reshape(len(gaps), -1) / gaps[
             :, None
         ]
-        noise = _SAME_BRANCH / gaps.min()
-        _require(np.abs(np.diff(slopes, axis=0)).max() <= 0.5 * np.abs(slopes).max() + noise)
+        nearer = np.minimum(gaps[1:], gaps[:-1])
+        allowed = np.median(_largest(slopes)) + _SAME_BRANCH / nearer
+        _require((_largest(np.diff(slopes, axis=0)) <= allowed).all())
 
     def _solutions(
         self, systems: Sequence[System], drift: Floats, jacobian: Floats, errors: Floats

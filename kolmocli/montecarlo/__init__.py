@@ -24,7 +24,6 @@ if TYPE_CHECKING:
         gather_evidence,
         judge,
         make_schedule,
-        percent,
         transient_schedule,
     )
 

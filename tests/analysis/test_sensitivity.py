@@ -300,9 +300,18 @@ def test_an_impulse_and_an_output_need_no_further_solves(linearised_only):
     assert_derivatives(result, squared, model.parameters, state=1)
 
 
-def test_at_an_impulse_that_moves_there_is_no_derivative(linearised_only):
+def test_at_an_impulse_that_moves_there_is_no_derivative():
     result = kolmocli.sensitivity(kolmocli.loads(DOSED), ["when", "dose"], times=[0.2, 0.35])
     assert np.isnan(result.dmean[:, 0]).tolist() == [[False, False], [True, False]]
+
+
+def test_where_a_ramp_starts_the_derivative_by_its_start_exists():
+    """Only the second derivative jumps there."""
+    ramp = "max(0, mod(t, 365) - on)*max(0, 340 - mod(t, 365))"
+    text = f"""{{period: 365, parameters: {{on: 300}}, state: {{x: 1}}, g: {{x: 0.01}},
+        f: {{x: '1 + {ramp} - x'}}}}"""
+    result = kolmocli.sensitivity(kolmocli.loads(text), times=[300, 320])
+    np.testing.assert_allclose(result.dmean[:, 0, 0], [0, -21], atol=1e-5)
 
 
 @pytest.mark.parametrize("size", [2, 9])

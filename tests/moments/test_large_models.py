@@ -11,12 +11,14 @@ from kolmocli.collocation.linear.node_matrices import Sparse
 
 
 def ring(count, state, f, diffusion, **rest):
-    """Copies of the equations, in which {i} is the copy, {j} the next and {u} about 1."""
+    """Copies of the equations, in which {i} is the copy, {j} and {h} are its neighbours, and
+    {u} is about 1."""
 
     def spread(entries):
         pairs = []
         for i in range(count):
-            names = {"i": i, "j": (i + 1) % count, "u": round(1 + 0.1 * np.cos(i), 6)}
+            names = {"i": i, "j": (i + 1) % count, "h": (i - 1) % count}
+            names["u"] = round(1 + 0.1 * np.cos(i), 6)
             pairs += [[str(part).format(**names) for part in pair] for pair in entries.items()]
         return dict(pairs)
 
@@ -112,6 +114,19 @@ def test_the_flow_decides_between_two_regimes(count, start, level, monkeypatch):
     f = {"x{i}": "(40 + 10*sin(2*pi*t))*x{i}*(x{i} - 0.5)*(2 - x{i}) + x{j} - x{i}"}
     model = ring(count, {"x{i}": start}, f, {"x{i}": 0.01})
     np.testing.assert_allclose(kolmocli.approximate(model).mean, level, atol=1e-8)
+
+
+@pytest.mark.parametrize(("count", "exchange"), [(9, 50), (20, 3000), (45, 50), (64, 20)])
+def test_a_slow_leak_costs_no_accuracy(count, exchange):
+    """The ring's modes are waves, of which the constant one loses 1e-5 in a period."""
+    flows = f"{exchange}*(x{{j}} + x{{h}} - 2*x{{i}})"
+    f = {"x{i}": f"1e-5*(1 - x{{i}}) + {{u}}*sin(2*pi*t) + {flows}"}
+    result = kolmocli.approximate(
+        ring(count, {"x{i}": 0}, f, {"x{i}": 0.001}), rtol=1e-8 * max(1, exchange / 300)
+    )
+    rates = 1e-5 + 4 * exchange * np.sin(np.pi * np.arange(count) / count) ** 2
+    error = np.abs(result.variance / np.mean(1e-6 / (2 * rates)) - 1).max()
+    assert error < min(result.solution.rtol, 2 * result.error_estimate)
 
 
 def test_a_transient_solves_the_equations():

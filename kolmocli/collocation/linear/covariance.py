@@ -306,7 +306,8 @@ def _join(
     mask = None if deviation_scales.noisy is None else _pairs(deviation_scales.noisy)
     at_starts = deviation_scales.noisy_at_starts
     start_mask = None if at_starts is None else _pairs(at_starts)[:, 0]
-    finest = max(0.03 * rtol / min(gain, 100.0), 1e-14)
+    # What an iteration leaves in a slow mode builds up from period to period, and no gap shows it.
+    finest = max(0.03 * rtol / gain, 1e-14)
     mismatch, deviations = np.inf, None
     # Doubling leaves out about the square of its last term. Where the transitions are rough, the
     # next pass makes up for that.

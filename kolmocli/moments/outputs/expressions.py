@@ -14,6 +14,7 @@ from kolmocli.errors import Notice, TheoryError
 from kolmocli.moments.conversion import Moments
 from kolmocli.spec import Expr, Model, state_symbol
 from kolmocli.system import System, float_or_nan, is_linear, substituted
+from kolmocli.wording import percent
 
 _SHIFT_LIMIT = 0.2  # standard deviations, as for the states
 _VARIANCE_LIMIT = 0.1
@@ -205,7 +206,7 @@ def negative_counts(model: Model, mean: Floats, variance: Floats) -> tuple[Notic
         mass = math.erfc(score) / 2
         if mass > _NEGATIVE_LIMIT and _positive_weights(output.expression, counts, model):
             message = (
-                f"The normal law puts up to {100 * mass:.2g} % of the probability of {output.name} "
+                f"The normal law puts up to {percent(mass)} of the probability of {output.name} "
                 "below zero, where a count cannot be, so its quantiles are rough. Take a longer "
                 "window, or use 'kolmo simulate'."
             )

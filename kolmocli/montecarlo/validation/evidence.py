@@ -35,6 +35,7 @@ from kolmocli.montecarlo.validation.control_variate import (
 )
 from kolmocli.spec import windows
 from kolmocli.system import System
+from kolmocli.wording import percent
 
 _RELAXATIONS = 3.0  # after so many, an error in the first covariance has shrunk by e⁻⁶
 _REMEMBERED = 0.01  # the share of each variance that may still stem from the start
@@ -275,18 +276,3 @@ def judge(evidence: Evidence, tolerance: float) -> Judgement:
     else:
         verdict, finding = "within_tolerance", f"at worst, {finding}"
     return Judgement(verdict, finding, float(value.max()), float(uncertainty[value.argmax()]))
-
-
-def percent(fraction: float, digits: int = 2) -> str:
-    """0.0123 as '1.2 %'. What is below any run's resolution is 0."""
-    if not math.isfinite(fraction):
-        return "–"
-    value = 100 * float(fraction)
-    if value < 1e-5:
-        return "0 %"
-    if value >= 1e6:
-        return f"{value:.{digits}g} %"
-    whole = value >= 10 ** (digits - 1)
-    return (
-        f"{np.format_float_positional(value, 0 if whole else digits, fractional=whole, trim='-')} %"
-    )

@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from kolmocli import api
-from kolmocli.montecarlo import ENSEMBLES, Run, percent
+from kolmocli.montecarlo import ENSEMBLES, Run
 from kolmocli.output.summaries.groups import family_note, family_rows, is_abridged
 from kolmocli.output.summaries.parts import course_cells, duration, heading, start_field
 from kolmocli.output.terminal import Style, Terminal, number
 from kolmocli.spec import Model
-from kolmocli.wording import for_caller
+from kolmocli.wording import for_caller, percent
 
 _MOST_COVARIANCES = 6  # in a summary
 _MOST_ERRORS = 12  # of the means and variances of many indexed states
