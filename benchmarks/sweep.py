@@ -10,8 +10,8 @@ os.environ["OMP_NUM_THREADS"] = "1"
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,7 @@ from kolmocli.api import Sweep
 
 POINTS = 1_000
 NAME, FIRST, LAST = "amplitude", 0.01, 0.04  # the annual orbit is stable throughout
-_ROUNDS = 3
+_ROUNDS = 5
 
 
 def peer_loop(values: np.ndarray) -> Callable[[], list[Law]]:
@@ -73,19 +73,13 @@ def whole_command(points: int, jobs: int) -> tuple[float, float]:
 def main() -> None:
     model, values = problem("SEIR").model, np.linspace(FIRST, LAST, POINTS)
     loop = peer_loop(values)
-    start = time.perf_counter()
-    laws = loop()
-    peer = time.perf_counter() - start
-    result = kolmocli.sweep(model, {NAME: values})
+    laws, result = loop(), kolmocli.sweep(model, {NAME: values})
     assert set(result.status) == {"ok"}
-    one, two = (
-        min(
-            seconds(lambda jobs=jobs: kolmocli.sweep(model, {NAME: values}, jobs=jobs))
-            for _ in range(_ROUNDS)
-        )
-        for jobs in (1, 2)
-    )
-    short, shared = (min(whole_command(POINTS, jobs) for _ in range(_ROUNDS)) for jobs in (1, 2))
+    runs = [loop, *(partial(kolmocli.sweep, model, {NAME: values}, jobs=jobs) for jobs in (1, 2))]
+    # They take turns, since the machine's speed drifts. Each counts with its median.
+    peer, one, two = np.median([list(map(seconds, runs)) for _ in range(_ROUNDS)], axis=0)
+    commands = [[whole_command(POINTS, jobs) for jobs in (1, 2)] for _ in range(_ROUNDS)]
+    short, shared = np.median(commands, axis=0)
     long, long_shared = (whole_command(10 * POINTS, jobs) for jobs in (1, 2))
     rows = [
         ("SciPy loop, one core", f"{peer:.2f} s", ""),

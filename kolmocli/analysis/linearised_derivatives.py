@@ -18,7 +18,7 @@ import symengine
 
 from kolmocli.analysis.extremes import moment_curve
 from kolmocli.analysis.variation import Variable, varied
-from kolmocli.arrays import EPS, Floats
+from kolmocli.arrays import EPS, SAME_TIME, Floats
 from kolmocli.collocation import (
     Curve,
     Mesh,
@@ -39,12 +39,18 @@ _MULTIPLES = (-1, 1, 2)  # of the step, at which the equations are evaluated
 _MOST_AT_ONCE, _BATCH_NUMBERS = 16, 2_000_000  # parameters, and numbers in all their S
 _SHARE = 1e-3  # of the tolerance, to which the linear equations are solved
 _SAFETY = 3.0  # times the solution's own estimated error
+# A time on a switch is looked at from both sides, this many steps of the span away. Its derivatives
+# count as different if they disagree so many times more than they vary there.
+_BESIDE, _DISTINCT = np.array([-8.0, -4.0, 4.0, 8.0]), 10.0
 _FURTHEST = 0.01  # of the time to the next switch, by which a step may move one
 
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """Rows: the T times, then the average over the period. Columns: N means, then N variances."""
+    """Rows: the T times, then the average over the period. Columns: N means, then N variances.
+
+    NaN stands where the derivatives from the two sides differ.
+    """
 
     values: Floats
     errors: Floats  # estimates; all zero if the equations do not hold the variable
@@ -103,13 +109,17 @@ def _moved(centre: Floats, slopes: Floats) -> list[Floats]:
 
 class _Linearised:
     def __init__(self, base: Solution, t: Floats, tolerance: float) -> None:
-        self._base, self._t, self._tolerance, propagator = base, t, tolerance, base.propagator
+        self._base, self._tolerance, propagator = base, tolerance, base.propagator
         self._bounds = self._corners = _bounds(base.system)
         self._kinks = None
         if isinstance(propagator, PathPropagator):
             propagator = PathPropagator(propagator.path.with_accurate_transitions())
             if base.system.thresholds and (kinks := _Kinks(base, self._bounds)).times.size:
                 self._kinks, self._corners = kinks, np.union1d(self._bounds, kinks.times)
+        reach, span = np.abs(t) + base.system.span, base.system.span
+        apart = np.abs((t % span)[:, None] - self._corners).min(axis=1)
+        self._on_corner = on = np.flatnonzero(apart <= SAME_TIME * reach)
+        self._t = np.append(t[on, None] + _STEP * reach[on, None] * _BESIDE, t)
         self._propagator, self._sigma = propagator, base.at_nodes(base.covariance)
         self._mean_terms = self._for_mean(propagator.mesh)
         self._covariance_terms = self._for_covariance(propagator.mesh, propagator.nodes)
@@ -174,14 +184,26 @@ class _Linearised:
         moved = map(self._evaluate, stencil.systems, stencil.corners, *laws)
         values, other = _differences(self._moments, list(moved))
         if not (means.any() or covariances.any() or values.any()):
-            return Slopes(values, values) if self._is_absent(stencil.variable) else None
+            return self._at_corners(values, values) if self._is_absent(stencil.variable) else None
         # What the mesh cannot resolve, and what the solution's own error does, is taken in.
         tails = [base.orbit.with_values(each[0]).tails()[:, None] for each in slopes]
         rough = [law + _STEP * tail for law, tail in zip(self._law, tails, strict=True)]
         errors = np.abs(self._evaluate(base.system, self._corners, *rough) - self._moments) / _STEP
         share = _SAFETY * base.error_estimate + 2 * EPS / _STEP
         errors += np.abs(values - other) + share * (np.abs(self._moments) + np.abs(values))
-        return Slopes(values / stencil.size, errors / stencil.size)
+        return self._at_corners(values / stencil.size, errors / stencil.size)
+
+    def _at_corners(self, values: Floats, errors: Floats) -> Slopes:
+        """Without the first rows, which lie beside corners and tell where those are sharp."""
+        rows, count = self._on_corner, len(self._on_corner) * len(_BESIDE)
+        beside, doubts = (x[:count].reshape(-1, 2, 2, x.shape[1]) for x in (values, errors))
+        smooth = (np.abs(beside[:, :, 0] - beside[:, :, 1]) + doubts.max(axis=2)).max(axis=1)
+        values, errors = values[count:].copy(), errors[count:].copy()
+        sharp = errors[rows] > _DISTINCT * smooth + self._tolerance * np.abs(beside).max(
+            axis=(1, 2)
+        )
+        values[rows], errors[rows] = np.where(sharp, np.nan, values[rows]), errors[rows] * ~sharp
+        return Slopes(values, errors)
 
     def _is_absent(self, variable: Variable) -> bool:
         """Whether a long step changes nothing either. A short one may have drowned in rounding."""

@@ -88,7 +88,7 @@ class Derivatives:
 
 def _accepted(slopes: Slopes, sizes: Floats, unit: float, tolerance: float) -> Derivative | None:
     """None unless they meet what differences would be held to. `unit` is the variable's size."""
-    column = np.abs(slopes.values).max(axis=0)
+    column = np.nanmax(np.abs(slopes.values), axis=0)
     if not slopes.errors.any():
         return Derivative(slopes.values, 0.0)
     if not column.any():

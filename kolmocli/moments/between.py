@@ -16,6 +16,7 @@ from kolmocli.collocation import (
     FACTORISED_TOGETHER,
     Curve,
     Mesh,
+    NotConverging,
     Path,
     PathPropagator,
     StageEquations,
@@ -66,10 +67,11 @@ def solve_between(
         _require(are_alike(first.system, last.system) and first.notices == last.notices)
         family = _Family(first, last, np.concatenate(([0.0], places, [1.0])))
         typical = np.abs(last.system.natural(last.orbit.average()[None])[0])
-        systems = [build(model_at(k), typical=typical) for k in range(len(places))]
+        reduce = bool(last.system.conservation_laws)  # a new one would fail the test of stability
+        systems = [build(model_at(k), typical=typical, reduce=reduce) for k in range(len(places))]
         _require(all(are_alike(system, last.system) for system in systems))
         return family.solve(systems)
-    except _Unsuitable:
+    except (_Unsuitable, NotConverging, np.linalg.LinAlgError):
         return None
 
 

@@ -30,7 +30,7 @@ from kolmocli.system.periodicity import (
     outputs_repeat_from,
     repeating_part,
 )
-from kolmocli.system.structure.conservation import LawSearch
+from kolmocli.system.structure.conservation import NOTHING, LawSearch
 from kolmocli.system.structure.reduction import (
     ConservationLaw,
     Reduction,
@@ -419,12 +419,17 @@ _VARIANTS: WeakKeyDictionary[Equations, dict[tuple[str, ...], _Variants]] = Weak
 
 @np.errstate(all="ignore")
 def build(
-    model: Model, *, typical: Floats | None = None, stretch: tuple[float, float] | None = None
+    model: Model,
+    *,
+    typical: Floats | None = None,
+    stretch: tuple[float, float] | None = None,
+    reduce: bool = True,
 ) -> System:
     """The model in reduced working coordinates. Equations compile once, whatever their settings.
 
     Each conservation law eliminates one state: a normal one before a log state, then the one
-    with the largest weight times `typical` (all states; by default their start values).
+    with the largest weight times `typical` (all states; by default their start values). Unless
+    `reduce` is true none is looked for, and any shows as a multiplier of 1.
 
     Given a `stretch` (start, end), the start values hold at its start, and the coefficients need
     not repeat. The timeline covers at least that stretch: read it with `Timeline.between`.
@@ -436,7 +441,7 @@ def build(
     Raises InputError if the coefficients lack the stated period or are not finite at some time.
     """
     _check_start(model)
-    rebuild = partial(build, model, typical=typical, stretch=stretch)
+    rebuild = partial(build, model, typical=typical, stretch=stretch, reduce=reduce)
     since = None
     if model.equations.impulses:
         from kolmocli.system.impulses import bind_impulses, early_part, with_impulses
@@ -456,7 +461,7 @@ def build(
             variants = by_logs[model.log_states] = _Variants(model)
         compiled, reduction = variants.whole, None
         evaluator = compiled.bind(model, {}, scales)
-        conserved = variants.search(model, evaluator, scales)
+        conserved = variants.search(model, evaluator, scales) if reduce else NOTHING
         if conserved.laws:
             _check_moves(model, len(conserved.laws))
             sizes = model.start if typical is None else tuple(typical.tolist())

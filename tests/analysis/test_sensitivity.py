@@ -300,7 +300,7 @@ def test_an_impulse_and_an_output_need_no_further_solves(linearised_only):
     assert_derivatives(result, squared, model.parameters, state=1)
 
 
-def test_at_an_impulse_that_moves_there_is_no_derivative():
+def test_at_an_impulse_that_moves_there_is_no_derivative(linearised_only):
     result = kolmocli.sensitivity(kolmocli.loads(DOSED), ["when", "dose"], times=[0.2, 0.35])
     assert np.isnan(result.dmean[:, 0]).tolist() == [[False, False], [True, False]]
 

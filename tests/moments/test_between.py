@@ -92,10 +92,11 @@ def test_a_sweep_gives_the_rows_of_single_solves(text, name, span, method, toget
     "drift",
     [
         "(1 - x)*((p - 0.5)^2 - 0.001)*8 + 0*cos(2*pi*t) + 1e-3*(x - 1)*cos(2*pi*t)",
+        "(1 - x)*(p - 0.5)^2*(4 + cos(2*pi*t))",
         "3 + cos(2*pi*t) - x + p*(1 - p)*1e3*exp(-((mod(t, 1) - 0.41)/1e-4)^2)",
         "3 + cos(2*pi*t) - x + where(abs(p - 0.5) < 0.01, 0.1, 0)",
     ],
-    ids=["unstable", "a spike", "another law"],
+    ids=["unstable", "conserved", "a spike", "another law"],
 )
 def test_what_happens_only_in_between_is_not_passed_over(drift):
     text = f"{{period: 1, parameters: {{p: 0}}, state: {{x: 1}}, f: {{x: '{drift}'}}, g: {{x: 1}}}}"

@@ -20,7 +20,7 @@ _MOST_ITERATIONS = 300  # by then shorter segments are the cheaper way
 _PATIENCE = 12  # a non-normal iteration may grow for about as many steps as there are stages
 
 
-class NotConverging(Exception):
+class NotConverging(ArithmeticError):
     """The segments are too long for the iteration."""
 
 
