@@ -262,7 +262,7 @@ def _iterate(mesh: Mesh, guess: Curve, options: NewtonOptions) -> Path | None:
             if not options.cautious and (setbacks > 2 or progress > 50):
                 return None
             if progress > 0.5 or (iteration and rate > 0.3):
-                steps.forget(sharpen=(correction < 1e-2 or setbacks > 0) and not options.cautious)
+                steps.forget(sharpen=correction < 1e-2 and not options.cautious)
     return None
 
 
