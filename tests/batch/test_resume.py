@@ -21,7 +21,7 @@ f: {x: h + x - x^3 + 2*b*cos(2*pi*t)}
 diffusion: {x: 1}
 """
 SHORT = ("--vary", "a=0.1,0.2", "--vary", "h=-0.5:0.5:9")
-LONG = ("--vary", "h=-0.5:0.5:400")
+LONG = ("--vary", "h=-0.5:0.5:1600")
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -61,7 +61,7 @@ def under_way(model, out, *arguments, watched=None):
     try:
         wait_until(lambda: watched.exists() and watched.read_bytes().count(b"\n") > 1)
         process.send_signal(signal.SIGSTOP)
-        assert watched.read_bytes().count(b"\n") < 400
+        assert watched.read_bytes().count(b"\n") < 1600
         yield process
     finally:
         with suppress(ProcessLookupError):
