@@ -21,7 +21,8 @@ _INTRODUCTION = """\
 
 
 def reference():
-    root = click.Context(kolmo, info_name="kolmo")
+    # A command keeps the help option of its first context, so that must have the real settings.
+    root = click.Context(kolmo, info_name="kolmo", **kolmo.context_settings)
     commands = {name: kolmo.get_command(root, name) for name in kolmo.list_commands(root)}
     rows = [
         f"| [`{name}`](#kolmo-{name}) | {_paragraphs(command.help)[0]} |"
