@@ -9,7 +9,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from decimal import Decimal
 
 from kolmocli.errors import KolmoError
 
@@ -127,4 +126,5 @@ def percent(fraction: float, digits: int = 2) -> str:
         return f"{value:.{digits}g} %"
     if value >= 10 ** (digits - 1):
         return f"{value:.0f} %"
-    return f"{Decimal(f'{value:.{digits}g}'):f} %"
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:.12f}".rstrip("0").rstrip(".") + " %"

@@ -110,15 +110,16 @@ def _moved(centre: Floats, slopes: Floats) -> list[Floats]:
 class _Linearised:
     def __init__(self, base: Solution, t: Floats, tolerance: float) -> None:
         self._base, self._tolerance, propagator = base, tolerance, base.propagator
-        self._bounds = self._corners = _bounds(base.system)
+        self._bounds = self._corners = base.system.over_spans().bounds
         self._kinks = None
         if isinstance(propagator, PathPropagator):
             propagator = PathPropagator(propagator.path.with_accurate_transitions())
             if base.system.thresholds and (kinks := _Kinks(base, self._bounds)).times.size:
                 self._kinks, self._corners = kinks, np.union1d(self._bounds, kinks.times)
-        reach, span = np.abs(t) + base.system.span, base.system.span
-        apart = np.abs((t % span)[:, None] - self._corners).min(axis=1)
-        self._on_corner = on = np.flatnonzero(apart <= SAME_TIME * reach)
+        reach, phases = np.abs(t) + base.system.span, t % base.system.span
+        after = self._corners.searchsorted(phases).clip(1, len(self._corners) - 1)
+        apart = np.abs(phases - self._corners[[after - 1, after]]).min(axis=0)
+        self._corner_rows = on = np.flatnonzero(apart <= SAME_TIME * reach)
         self._t = np.append(t[on, None] + _STEP * reach[on, None] * _BESIDE, t)
         self._propagator, self._sigma = propagator, base.at_nodes(base.covariance)
         self._mean_terms = self._for_mean(propagator.mesh)
@@ -195,7 +196,7 @@ class _Linearised:
 
     def _at_corners(self, values: Floats, errors: Floats) -> Slopes:
         """Without the first rows, which lie beside corners and tell where those are sharp."""
-        rows, count = self._on_corner, len(self._on_corner) * len(_BESIDE)
+        rows, count = self._corner_rows, len(self._corner_rows) * len(_BESIDE)
         beside, doubts = (x[:count].reshape(-1, 2, 2, x.shape[1]) for x in (values, errors))
         smooth = (np.abs(beside[:, :, 0] - beside[:, :, 1]) + doubts.max(axis=2)).max(axis=1)
         values, errors = values[count:].copy(), errors[count:].copy()
@@ -209,7 +210,7 @@ class _Linearised:
         """Whether a long step changes nothing either. A short one may have drowned in rounding."""
         value, own = variable.value(self._base.system.model), self._propagator.mesh
         system = self._system(variable, value + max(abs(value), 1.0) / (10 * np.pi))
-        if system is None or not np.array_equal(_bounds(system), self._bounds):
+        if system is None or not np.array_equal(system.over_spans().bounds, self._bounds):
             return False
         mesh, nodes = Mesh(system, own.edges, own.rule), self._propagator.nodes
         return (
@@ -225,13 +226,15 @@ class _Linearised:
             if system is None or not abs(value) > 1e-200:
                 return None
             systems.append(system)
-        bounds = list(map(_bounds, systems))
+        bounds = [system.over_spans().bounds for system in systems]
         if any(len(each) != len(self._bounds) for each in bounds):
             return None
         corners = np.array([_stretched(self._corners, self._bounds, each) for each in bounds])
-        return self._on_corners(_Stencil(variable, abs(value), systems, corners, []), corners)
+        return self._with_meshes(variable, systems, corners)
 
-    def _on_corners(self, stencil: _Stencil, corners: Floats) -> _Stencil | None:
+    def _with_meshes(
+        self, variable: Variable, systems: list[System], corners: Floats
+    ) -> _Stencil | None:
         """The stencil on meshes with these corners, unless they have moved too far."""
         own, gaps = self._propagator.mesh, np.diff(self._corners)
         if not (np.abs(np.diff(corners) - gaps) <= _FURTHEST * gaps).all():
@@ -239,8 +242,9 @@ class _Linearised:
         edges = [own.edges] * len(corners)
         if isinstance(self._propagator, PathPropagator):
             edges = [_stretched(own.edges, self._corners, each) for each in corners]
-        meshes = [Mesh(*pair, own.rule) for pair in zip(stencil.systems, edges, strict=True)]
-        return replace(stencil, corners=corners, meshes=meshes)
+        meshes = [Mesh(*pair, own.rule) for pair in zip(systems, edges, strict=True)]
+        size = abs(variable.value(self._base.system.model))
+        return _Stencil(variable, size, systems, corners, meshes)
 
     def _with_kinks(self, stencil: _Stencil, means: Floats) -> _Stencil | None:
         """With the kinks where x takes them. The drift is continuous, so x did not need that."""
@@ -250,15 +254,15 @@ class _Linearised:
         for own, mesh, moved in zip(corners, stencil.meshes, nodes, strict=True):
             delays = self._kinks.delays(mesh, moved, _SHARE * self._tolerance)
             own[self._corners.searchsorted(self._kinks.times)] += delays
-        return self._on_corners(stencil, corners)
+        return self._with_meshes(stencil.variable, stencil.systems, corners)
 
     def _system(self, variable: Variable, value: float) -> System | None:
         """None unless it has the solution's states."""
         own = self._base.system
-        typical = np.ones(len(own.model.states))
-        typical[own.kept] = 1e-300  # so that conservation laws determine the same states
         try:
-            system = build(varied(own.model, [variable], [value]), typical=typical)
+            system = build(
+                varied(own.model, [variable], [value]), typical=own.typical_for(own.model)
+            )
         except KolmoError:
             return None
         alike = (system.names, system.autonomous) == (own.names, own.autonomous)
@@ -300,13 +304,6 @@ class _Linearised:
         values, count = np.hstack((moments.mean, moments.variance)), len(self._t)
         average = (widths * weights).ravel() @ values[count:] / pieces[-1]
         return np.vstack((values[:count], average))
-
-
-def _bounds(system: System) -> Floats:
-    """The times in the span at which a coefficient switches or an impulse acts, and its ends."""
-    if system.model.cycles == 1:
-        return system.timeline.bounds
-    return system.timeline.between(0.0, system.span).bounds
 
 
 def _stretched(times: Floats, corners: Floats, moved: Floats) -> Floats:

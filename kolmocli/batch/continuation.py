@@ -98,8 +98,10 @@ class _Ahead:
         between = solve_between(
             known.solution, last.solution, places, lambda k: plan.model_at(values[k])
         )
-        pairs = zip(values, [*between, last.solution], strict=True) if between else ()
-        return {k: SolvedPoint(*pair, True) for k, pair in zip(stretch, pairs, strict=False)}
+        if between is None:
+            return {}
+        points = zip(stretch, values, [*between, last.solution], strict=True)
+        return {k: SolvedPoint(own, solution, True) for k, own, solution in points}
 
 
 def solve_point(

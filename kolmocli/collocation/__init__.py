@@ -41,7 +41,7 @@ if TYPE_CHECKING:
         influence_matrix,
         transform_covariance,
     )
-    from kolmocli.collocation.mesh import Field, Mesh, capacity, subdivide
+    from kolmocli.collocation.mesh import Field, Mesh, capacity, subdivide, subdivide_into
     from kolmocli.collocation.path import ROUGH_TRANSITIONS, Path
     from kolmocli.collocation.radau import scheme
     from kolmocli.collocation.refinement import (

@@ -178,3 +178,8 @@ def subdivide(edges: Floats, parts: Ints) -> Floats:
     """Cut segment k into `parts[k]` equal ones."""
     ends = np.concatenate(([0], parts.cumsum()))
     return np.interp(np.arange(ends[-1] + 1), ends, edges)
+
+
+def subdivide_into(edges: Floats, fewest: int) -> Floats:
+    """Cut the segments from 0 on until none is much longer than one of `fewest` equal ones."""
+    return subdivide(edges, np.ceil(np.diff(edges) * (0.9 * fewest / edges[-1])).astype(np.intp))

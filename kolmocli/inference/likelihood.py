@@ -175,9 +175,7 @@ class Likelihood:
         typical = np.array(with_counters(self.model).start)
         if self.initial == "law":
             periodic = _periodic_law(model, near.periodic if near else None)
-            # Conservation laws must eliminate the same states as in the periodic law.
-            typical = np.ones(len(counted.states))
-            typical[periodic.system.kept] = 1e-300
+            typical = periodic.system.typical_for(counted)
         system = build(counted, typical=typical, stretch=stretch)
         law = np.zeros((system.size, system.size + 1))
         law[:, -1] = system.start

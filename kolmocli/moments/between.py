@@ -66,7 +66,7 @@ def solve_between(
     try:
         _require(are_alike(first.system, last.system) and first.notices == last.notices)
         family = _Family(first, last, np.concatenate(([0.0], places, [1.0])))
-        typical = np.abs(last.system.natural(last.orbit.average()[None])[0])
+        typical = last.system.typical_for(last.system.model)
         reduce = bool(last.system.conservation_laws)  # a new one would fail the test of stability
         systems = [build(model_at(k), typical=typical, reduce=reduce) for k in range(len(places))]
         _require(all(are_alike(system, last.system) for system in systems))

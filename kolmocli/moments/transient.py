@@ -119,10 +119,7 @@ def set_out(model: Model, stretch: tuple[float, float], periodic: Solution | Non
     if periodic is None:
         system = build(model, stretch=stretch)
         return Outset(system, system.start, np.zeros((system.size, system.size)))
-    # Conservation laws must eliminate the same states as in the periodic law.
-    typical = np.ones(len(model.states))
-    typical[periodic.system.kept] = 1e-300
-    system = build(model, typical=typical, stretch=stretch)
+    system = build(model, typical=periodic.system.typical_for(model), stretch=stretch)
     assert system.names == periodic.system.names
     at = [stretch[0]]
     return Outset(system, periodic.orbit(at)[0], periodic.covariance(at)[0], periodic)

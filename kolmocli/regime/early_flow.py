@@ -22,7 +22,7 @@ from kolmocli.collocation import (
     finite,
     march,
     solve_adaptively,
-    subdivide,
+    subdivide_into,
 )
 from kolmocli.regime.domain import Domain
 from kolmocli.regime.equilibrium import Regime, equilibrium_near
@@ -92,9 +92,7 @@ def _stepped_span(
     system: System, flow: Problem, edges: Floats, y: Floats, earlier: int
 ) -> Path | None:
     """The same step by step, which needs no transitions. Fast modes relax only at first."""
-    stops = subdivide(
-        edges, np.ceil(np.diff(edges) * (0.9 * _FEWEST_STEPS / edges[-1])).astype(int)
-    )
+    stops = subdivide_into(edges, _FEWEST_STEPS)
     first = np.inf if earlier else _FIRST_STEP / max(_fastest_rate(system, y), 1 / system.span)
     with suppress(Stalled):
         path = march(flow, y, stops, int(flow.most_segments), first)

@@ -18,7 +18,7 @@ from kolmocli.collocation import (
     is_small,
     leading_exponent,
     solve_adaptively,
-    subdivide,
+    subdivide_into,
 )
 from kolmocli.regime.domain import Domain
 from kolmocli.system import System
@@ -103,18 +103,14 @@ def periodic_problem(
     system: System, rtol: float, origin: Floats | None, spans: int = 1
 ) -> tuple[Problem, Floats]:
     """The problem over so many spans, in the domain of `origin`, and its first mesh."""
-    cycles = spans * system.model.cycles
-    timeline = (
-        system.timeline if cycles == 1 else system.timeline.between(0.0, cycles * system.period)
-    )
+    timeline = system.over_spans(spans)
     edges, corners = (
         timeline.edges,
         timeline.bounds if len(system.switches) or system.impulses else np.zeros(0),
     )
-    fewest = (4 if is_small(system.size) else 2) * cycles
-    parts = np.ceil((edges[1:] - edges[:-1]) * (0.9 * fewest / edges[-1]))
+    fewest = (4 if is_small(system.size) else 2) * spans * system.model.cycles
     problem = Problem(system, rtol, corners, edges[-1], Domain(system, origin))
-    return problem, subdivide(edges, parts.astype(np.intp))
+    return problem, subdivide_into(edges, fewest)
 
 
 def orbit_near(problem: Problem, guess: Curve) -> Orbit | None:

@@ -113,6 +113,17 @@ class System:
         """From 0 to the period, or over the stretch; between them polynomials resolve F and B."""
         return self.timeline.edges
 
+    def over_spans(self, count: int = 1) -> Timeline:
+        """The timeline from 0 to so many spans."""
+        cycles = count * self.model.cycles
+        return self.timeline if cycles == 1 else self.timeline.between(0.0, cycles * self.period)
+
+    def typical_for(self, model: Model) -> Floats:
+        """The sizes with which `build` eliminates the same states from that model as from this."""
+        typical = np.ones(len(model.states))
+        typical[self.kept] = 1e-300
+        return typical
+
     @locked_property
     def embedding(self) -> tuple[Floats, Floats]:
         """All states are offset + matrix @ (the kept states in the user's units)."""

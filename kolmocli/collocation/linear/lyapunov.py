@@ -53,8 +53,8 @@ _MARCHING_FROM = 36  # states from which one segment is work enough for each cal
 _SINGLE_UP_TO = 3e-4  # the relative error of a correction up to which single precision pays
 # Where twelve stages give ten digits, so many give the five that one such correction completes.
 _ROUGH_STAGES = 7
-_KEPT_NUMBERS = 12_000_000  # in the Schur forms that are kept for the next pass, which are 96 MB
 _MOST_ROUNDS = 5  # of such corrections, which then reach the limit of rounding
+_KEPT_NUMBERS = 12_000_000  # in the Schur forms that are kept for the next pass, which are 96 MB
 
 
 class TooLong(Exception):

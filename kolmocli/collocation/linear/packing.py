@@ -41,15 +41,24 @@ def packing_of(size: int, rank: int) -> Packing:
     return Packing(indices, pack, unpack, without, unpack.reshape(size, -1)[:, lower.pack])
 
 
+def packed_operator(jacobian: Floats, rank: int) -> Floats:
+    """From C (…, n, n) to the matrix (…, N, N) of the equation for the different entries."""
+    if rank == 1:
+        return jacobian
+    packing = packing_of(jacobian.shape[-1], rank)
+    count = len(packing.pack)
+    result = np.zeros((*jacobian.shape[:-2], count * count))
+    first = count * np.arange(count)[:, None]
+    for index, rest in zip(packing.indices, packing.without, strict=True):
+        result[..., first + packing.rows.T[rest]] += jacobian.take(index, -2)
+    return result.reshape(*jacobian.shape[:-2], count, count)
+
+
 @cache
-def _operator(size: int) -> Floats:
-    """The map from C to `Σ ↦ CΣ + ΣCᵀ` on the packed entries."""
-    (rows, columns), _, unpack, *_ = packing_of(size, 2)
-    operator, each = np.zeros((size, size, len(rows), len(rows))), np.arange(len(rows))
-    for k in range(size):
-        operator[rows, k, each, unpack[k, columns]] += 1
-        operator[columns, k, each, unpack[rows, k]] += 1
-    return operator.reshape(size * size, -1)
+def _operator_of_entries(size: int) -> Floats:
+    """That of a covariance for each entry of C. A product with it is quicker than building one."""
+    units = identity(size * size).reshape(-1, size, size)
+    return packed_operator(units, 2).reshape(size * size, -1)
 
 
 def periodic_by_factorising(
@@ -91,7 +100,7 @@ def packed_jumps(jumps: Jumps, columns: Floats) -> Floats:
 def packed_equations(jacobian: Floats, scale: Floats) -> tuple[Floats, Floats]:
     """`Σ ↦ CΣ + ΣCᵀ` (K, s, m, m) on the m different entries, and their units (K, 1, m)."""
     count, size = scale.shape
-    pack, operator = packing_of(size, 2).pack, _operator(size)
+    pack, operator = packing_of(size, 2).pack, _operator_of_entries(size)
     units = (scale[:, :, None] * scale[:, None]).reshape(count, 1, -1).take(pack, 2)
     balanced = jacobian * (scale[:, None] / scale[:, :, None])[:, None]
     drift = balanced.reshape(-1, size * size).dot(operator)

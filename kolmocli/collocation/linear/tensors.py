@@ -14,7 +14,7 @@ import numpy as np
 from kolmocli.arrays import Floats, Ints
 from kolmocli.collocation.linear import iteration
 from kolmocli.collocation.linear.node_matrices import Batch
-from kolmocli.collocation.linear.packing import packing_of
+from kolmocli.collocation.linear.packing import packed_operator, packing_of
 from kolmocli.collocation.linear.stage_equations import (
     StageEquations,
     batches,
@@ -42,26 +42,13 @@ def transform_tensor(matrix: Floats, tensor: Floats, rank: int) -> Floats:
     return flat.reshape(*flat.shape[:-2], *(rows,) * rank)
 
 
-def _operator(jacobian: Floats, rank: int) -> Floats:
-    """From C (…, n, n) to the matrix (…, N, N) of the equation for the different entries."""
-    if rank == 1:
-        return jacobian
-    packing = packing_of(jacobian.shape[-1], rank)
-    count = len(packing.pack)
-    result = np.zeros((*jacobian.shape[:-2], count * count))
-    first = count * np.arange(count)[:, None]
-    for index, rest in zip(packing.indices, packing.without, strict=True):
-        result[..., first + packing.rows.T[rest]] += jacobian.take(index, -2)
-    return result.reshape(*jacobian.shape[:-2], count, count)
-
-
 def steady_tensor(jacobian: Floats, forcing: Floats, scale: Floats) -> Floats:
     """The constant solution (n, …, n) for a constant C and G. `scale` has the states' sizes."""
     rank, packing = forcing.ndim, packing_of(len(scale), forcing.ndim)
     balanced, units = jacobian * (scale / scale[:, None]), scale[packing.indices].prod(axis=0)
     known = -forcing.take(packing.pack) / units
     if rank == 1 or len(units) <= _DIRECT_IF_STEADY:
-        solved = np.linalg.solve(_operator(balanced, rank), known)
+        solved = np.linalg.solve(packed_operator(balanced, rank), known)
     else:
         solved = _by_schur_form(balanced, known[packing.unpack]).take(packing.pack)
     return np.asarray((solved * units)[packing.unpack])
@@ -136,7 +123,7 @@ class TensorSegments:
         self, rank: int, source: Floats, units: Floats, added: Floats, start: Floats | None
     ) -> tuple[Floats, Floats]:
         packing, count = packing_of(self._balanced.shape[2], rank), source.shape[2]
-        operator = _operator(self._balanced, rank)
+        operator = packed_operator(self._balanced, rank)
         both = solve_directly(operator, np.concatenate((operator, source[..., None]), axis=3))
         free, forced = both[..., :-1] + identity(count), both[..., -1]
         steps, ends = free[:, -1] * (units.swapaxes(1, 2) / units), forced[:, -1] * units[:, 0]
@@ -203,7 +190,7 @@ class TensorSegments:
             except iteration.NotConverging:
                 stiff[k] = True
         for k in batches(stiff, stages * count * count):
-            operator, first = _operator(self._balanced[k], rank), values[k, :1, :, None]
+            operator, first = packed_operator(self._balanced[k], rank), values[k, :1, :, None]
             rates = rank * self._stages.rates[k]
             equations = StageEquations(operator, np.ones((len(operator), count)), rates)
             change = equations.solve(operator @ first + source[k, ..., None], tolerance)

@@ -44,9 +44,7 @@ def _extended(system: System, model: Model, stretch: Stretch) -> System:
     """The system of a `model` with further states, in which the same ones are eliminated."""
     if model is system.model:
         return system
-    typical = np.ones(len(model.states))
-    typical[system.kept] = 1e-300
-    found = build(model, typical=typical, stretch=stretch)
+    found = build(model, typical=system.typical_for(model), stretch=stretch)
     assert found.names[: system.size] == system.names
     return found
 
